@@ -1,0 +1,26 @@
+"""What `on_trip` and `on_warn` receive."""
+
+from typing import Literal, Required, TypedDict
+
+from .tally import Unit
+
+
+class Event(TypedDict, total=False):
+    """A trip or a warning, ready for JSON. It never holds a call's arguments."""
+
+    reason: Required[str]  # "budget", "loop", "context", "duplicate", "store" or "cost"
+    action: Required[Literal["refused", "shadowed", "warned"]]
+    message: Required[str]
+    name: str | None  # the guard's name, or the reservation's label
+    scope: str
+    unit: Unit
+    cap: float
+    spent: float
+    reserved: float
+    requested: float
+    retry_after: float | None
+    frozen: bool
+    fraction: float
+    cycle: list[str]
+    repeats: int
+    tokens: int

@@ -1,0 +1,134 @@
+"""What a caller asks for, the hold it gets, and how a hold may change state."""
+
+from collections.abc import Callable
+from typing import Final, Literal, NamedTuple, TypeAlias
+
+from .errors import ReservationError
+from .events import Event
+from .limits import Limits
+from .meters import NEVER
+from .names import lineage
+from .scopes import Scope
+from .tally import ALL_UNITS, Tally, at_least_one
+from .wording import quantity
+
+State: TypeAlias = Literal["held", "expired", "committed", "released"]
+
+# How a hold is settled. A commit with no flag is a failed call whose cost is known.
+ESTIMATED: Final = 1  # nobody knows the real cost
+SUCCEEDED: Final = 2  # uses up the idempotency key
+RELEASED: Final = 4  # the call never happened
+
+
+class Link(NamedTuple):
+    """One scope as a tracker declared it. `None` leaves the matter to the stored declaration."""
+
+    path: str
+    limits: Limits | None = None
+    each_child: Limits | None = None
+    warn_at: tuple[float, ...] = ()
+    on_warn: Callable[[Event], object] | None = None
+
+
+Chain: TypeAlias = tuple[Link, ...]
+
+
+class View:
+    """The scopes of one ledger that pay for a call: one or more chains from the root down."""
+
+    __slots__ = ("chains", "gates", "paths", "scopes", "stamp", "text", "warners")
+
+    def __init__(self, *chains: Chain) -> None:
+        self.chains = chains
+        self.paths = tuple([chain[-1].path for chain in chains])
+        links = [link for chain in chains for link in chain]
+        # Each link that wants warnings, with its place in `gates`.
+        self.warners = tuple([(place, link) for place, link in enumerate(links) if link.warn_at])
+        # The ledger's lookups, good for as long as it has the same stamp.
+        self.stamp: object = None
+        self.gates: tuple[tuple[Scope, Limits], ...] = ()
+        self.scopes: tuple[Scope, ...] = ()
+        self.text = ""  # its wire form, for stores that have one
+
+    @classmethod
+    def of(cls, *paths: str) -> "View":
+        """A view that declares nothing."""
+        return cls(*(tuple(map(Link, lineage(path))) for path in paths))
+
+
+class Ask:
+    """A request for a hold. It never changes, so a guard can use one for every call."""
+
+    __slots__ = ("amount", "joins", "key", "label", "lease", "need", "units", "view")
+
+    def __init__(
+        self,
+        view: View,
+        amount: Tally,
+        lease: float = 0.0,
+        label: str | None = None,
+        key: str | None = None,
+        *,
+        need: Tally | None = None,
+        units: int = ALL_UNITS,
+        joins: bool = False,
+    ) -> None:
+        self.view = view
+        self.amount = amount  # includes the call itself
+        self.lease = lease
+        self.label = label
+        self.key = key
+        self.need = at_least_one(amount) if need is None else need  # the room that must be left
+        self.units = units  # whose caps may refuse it; with none, not even a freeze does
+        self.joins = joins  # whether a key that is held gives its hold, and not an error
+
+
+class Hold:
+    __slots__ = ("ask", "at", "charged", "expiry", "id", "state")
+
+    def __init__(self, id: int, ask: Ask) -> None:
+        self.id = id
+        self.ask = ask
+        self.state: State = "held"
+        self.at = NEVER  # when a ledger took it
+        self.charged: Tally = 0
+        self.expiry = 0  # its place among the ledger's expiries, if it expired
+
+    @property
+    def expires(self) -> float:
+        return self.at + self.ask.lease
+
+
+def id_text(id: int) -> str:
+    return f"{id:032x}"
+
+
+def unknown_hold(id: str) -> ReservationError:
+    return ReservationError(
+        f"no reservation {id} is known to this budget: "
+        "it belongs to another budget, or was settled long ago"
+    )
+
+
+def needs_settling(hold: Hold, amount: Tally, how: int) -> bool:
+    """The state table. Whatever would contradict an earlier settlement is an error.
+
+    state       commit(x)                    release()           the lease runs out
+    held        committed at x               released            expired, charged its estimate
+    expired     refunded, committed at x     refunded, released
+    committed   same x: nothing; else error  error
+    released    error                        nothing
+    """
+    if hold.state in ("held", "expired"):
+        return True
+    name = f"reservation {id_text(hold.id)}"
+    if hold.state == "released":
+        if how & RELEASED:
+            return False
+        raise ReservationError(f"{name} was released; use add() to record what the call cost")
+    if not how & RELEASED and amount == hold.charged:
+        return False
+    wanted = "released" if how & RELEASED else f"committed at {quantity(amount)}"
+    raise ReservationError(
+        f"{name} was committed at {quantity(hold.charged)}, so cannot be {wanted}"
+    )

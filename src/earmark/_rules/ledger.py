@@ -1,0 +1,321 @@
+"""The ledger of one scope tree. Mirrored by `ledger.lua`.
+
+Each public method is one atomic step, given a store that runs one at a time. Subclasses say where
+scopes, holds and keys are kept; every decision is made here.
+"""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Iterable, Sequence
+from typing import Final, NoReturn
+
+from . import verdicts
+from .entries import DAY, Control, Kind, Note
+from .holds import ESTIMATED, RELEASED, SUCCEEDED, Ask, Hold, Link, View, needs_settling
+from .limits import NO_CAP, Limits
+from .meters import NEVER
+from .scopes import Crossing, Reading, Scope, Shortfall
+from .tally import Tally, at_least_one
+
+KEY_LIFE: Final = DAY
+SETTLED_KEPT: Final = 1000
+
+
+def effective(link: Link, scope: Scope, inherited: Limits | None) -> Limits:
+    """A tracker's own limits, or else the stored ones, or else the parent's `each_child`."""
+    return link.limits or scope.limits or inherited or ()
+
+
+class Ledger(ABC):
+    def __init__(self) -> None:
+        self.now = -NEVER  # never goes back, so a clock that does frees nothing
+        self.due = NEVER  # when a lease, a key or a review next needs attention
+        self.expiries = 0
+        self.stamp = object()  # replaced whenever a view's lookups may have gone stale
+        self.open: dict[int, Hold] = {}
+        self.settled: deque[Hold] = deque()
+        self.notes: deque[Note] = deque()
+
+    # What a store provides.
+
+    @abstractmethod
+    def _stored(self, path: str) -> Scope | None: ...
+
+    @abstractmethod
+    def _keep(self, scope: Scope) -> None:
+        """Store a new scope, or an old one's new review time."""
+
+    @abstractmethod
+    def _forget(self, scope: Scope) -> None: ...
+
+    @abstractmethod
+    def _to_review(self, now: float) -> Iterable[Scope]: ...
+
+    @abstractmethod
+    def _overdue(self, now: float) -> Iterable[Hold]:
+        """The open holds whose leases have run out, oldest first."""
+
+    @abstractmethod
+    def _key(self, name: str) -> tuple[int, float] | None:
+        """The hold that has a key, and until when: `NEVER` while it is held."""
+
+    @abstractmethod
+    def _set_key(self, name: str, use: tuple[int, float] | None) -> None: ...
+
+    @abstractmethod
+    def _tidy(self, now: float) -> float:
+        """Drop what has aged out, and return the next `due`."""
+
+    @abstractmethod
+    def find(self, id: int) -> Hold | None: ...
+
+    # Steps.
+
+    def declare(self, clock: float, link: Link) -> None:
+        now = self.tick(clock)
+        scope = self._scope(link.path)
+        if link.limits is not None and link.limits != scope.limits:
+            scope.limits, self.stamp = link.limits, object()
+            scope.provide(link.limits, now, self.expiries)
+        if link.each_child is not None and link.each_child != scope.each_child:
+            scope.each_child, self.stamp = link.each_child, object()
+
+    def reserve(self, clock: float, hold: Hold, quiet: bool = False) -> Hold:
+        """Take `hold`, or return the hold that has its key. A `quiet` refusal is not recorded."""
+        ask = hold.ask
+        now = self.tick(clock, ask.view)
+        if ask.key is not None and (twin := self._twin(ask)) is not None:
+            return twin
+        for scope, limits in ask.view.gates:
+            if not scope.admits(now, limits, ask.need, ask.units):
+                self._refuse(clock, [hold], quiet)
+        self._take(hold)
+        return hold
+
+    def reserve_all(self, clock: float, holds: Sequence[Hold], quiet: bool = False) -> None:
+        now = self.tick(clock)
+        keys = set()
+        for hold in holds:
+            self.tick(clock, hold.ask.view)
+            if hold.ask.key is not None:
+                if _key_name(hold.ask) in keys:
+                    raise verdicts.duplicate(hold.ask, running=True)
+                keys.add(_key_name(hold.ask))
+                self._twin(hold.ask)
+        for scope, limits, _, need, units in _demands(holds):
+            if not scope.admits(now, limits, need, units):
+                self._refuse(clock, holds, quiet)
+        for hold in holds:
+            self._take(hold)
+
+    def settle(self, clock: float, hold: Hold, amount: Tally, how: int) -> None:
+        """Commit `hold` at `amount`, or release it."""
+        ask = hold.ask
+        now = self.tick(clock, ask.view)
+        if hold.state == "held":
+            del self.open[hold.id]
+            self.settled.append(hold)
+            self._close(hold, ask.amount, amount, how)
+        elif needs_settling(hold, amount, how):
+            for scope in ask.view.scopes:
+                scope.refund(hold.expires, ask.amount, hold.expiry, now)
+                scope.review = None
+            self._close(hold, 0, amount, how)
+
+    def adopt(self, clock: float, hold: Hold, amount: Tally, how: int) -> None:
+        """Settle a hold that this ledger never took. One for no call at all is an `add`."""
+        hold.at = self.tick(clock, hold.ask.view)
+        self._close(hold, 0, amount, how, "commit" if hold.ask.amount else "add")
+
+    def control(self, clock: float, view: View, kind: Control, usd: int = 0) -> None:
+        now = self.tick(clock, view)
+        scope, limits = view.gates[-1]
+        if kind == "grant":
+            if all(caps.usd == NO_CAP for caps in limits):
+                raise verdicts.nothing_to_raise(scope.path)
+            scope.grant(now, limits, usd)
+        elif kind == "reset":
+            scope.reset(now, self.expiries)
+        else:
+            scope.frozen = kind == "freeze"
+        scope.advance(now)
+        self._watch(scope)
+        self.notes.append((now, kind, Hold(0, Ask(view, 0)), usd, False, None))
+
+    def read(self, clock: float, view: View) -> list[Reading]:
+        now = self.tick(clock, view)
+        for scope in view.scopes:
+            scope.advance(now)
+        return [scope.read(now, limits) for scope, limits in view.gates]
+
+    def crossings(self, clock: float, view: View) -> list[tuple[int, Crossing]]:
+        """The warnings that are due, each with the place in `view.warners` that wants it."""
+        now = self.tick(clock, view)
+        found = []
+        for index, (place, link) in enumerate(view.warners):
+            scope, limits = view.gates[place]
+            found += [(index, crossing) for crossing in scope.crossings(now, limits, link.warn_at)]
+        return found
+
+    def tick(self, clock: float, view: View | None = None) -> float:
+        """Move to the time on the clock, and look up `view`. Every step starts here."""
+        if clock > self.now:
+            self.now = clock
+        if self.now >= self.due:
+            self._sweep(self.now)
+        if view is not None and view.stamp is not self.stamp:
+            self._look_up(view)
+        return self.now
+
+    # Parts of steps.
+
+    def _scope(self, path: str) -> Scope:
+        scope = self._stored(path)
+        if scope is None:
+            scope = Scope(path, self.now, self.expiries)
+            self._watch(scope)
+        return scope
+
+    def _look_up(self, view: View) -> None:
+        gates = []
+        for chain in view.chains:
+            inherited = None
+            for link in chain:
+                scope = self._scope(link.path)
+                # A store that has lost its data gets the declarations back from any tracker.
+                if scope.limits is None:
+                    scope.limits = link.limits
+                if scope.each_child is None:
+                    scope.each_child = link.each_child
+                limits = effective(link, scope, inherited)
+                if scope.provide(limits, self.now, self.expiries):
+                    self.stamp = object()
+                gates.append((scope, limits))
+                inherited = scope.each_child if link.each_child is None else link.each_child
+        view.gates, view.stamp = tuple(gates), self.stamp
+        view.scopes = tuple({scope.path: scope for scope, _ in gates}.values())
+
+    def _twin(self, ask: Ask) -> Hold | None:
+        use = self._key(_key_name(ask))
+        if use is None or use[1] <= self.now:
+            return None
+        twin = self.find(use[0]) if use[1] == NEVER and ask.joins else None
+        if twin is None:
+            raise verdicts.duplicate(ask, running=use[1] == NEVER)
+        if twin.ask.amount != ask.amount:
+            raise verdicts.other_amount(ask, twin.ask.amount)
+        return twin
+
+    def _refuse(self, clock: float, holds: Sequence[Hold], quiet: bool) -> NoReturn:
+        """Raise for the limit that will be the last to make room."""
+        found: list[tuple[Shortfall, Scope]] = []
+        for scope, limits, amount, need, units in _demands(holds):
+            shorts = scope.shortfalls(self.now, limits, amount, need, units)
+            found += [(short, scope) for short in shorts]
+        short, scope = max(found, key=lambda pair: (pair[0].span is None, pair[0].room_at))
+        refused = [hold.ask for hold in holds if scope in hold.ask.view.scopes]
+        if not quiet:
+            scope.refusals += 1
+            amount = sum(ask.amount for ask in refused)
+            self.notes.append((self.now, "refusal", Hold(0, refused[0]), amount, False, short))
+        raise verdicts.over_budget(short, clock, refused[0].label, len(refused))
+
+    def _take(self, hold: Hold) -> None:
+        ask = hold.ask
+        for scope in ask.view.scopes:
+            scope.held += ask.amount
+        hold.at = now = self.now
+        self.open[hold.id] = hold
+        if now + ask.lease < self.due:
+            self.due = now + ask.lease
+        if ask.key is not None:
+            self._set_key(_key_name(ask), (hold.id, NEVER))
+        self.notes.append((now, "reserve", hold, ask.amount, False, None))
+
+    def _close(
+        self, hold: Hold, held: Tally, amount: Tally, how: int, kind: Kind = "commit"
+    ) -> None:
+        ask, now = hold.ask, self.now
+        for scope in ask.view.scopes:
+            scope.held -= held
+            if amount:
+                if now >= scope.due:
+                    scope.advance(now)
+                scope.fresh += amount
+                scope.last = now
+            if scope.review is None:
+                self._watch(scope)
+        if ask.key is not None:
+            self._close_key(hold, how)
+        if how & RELEASED:
+            hold.state = "released"
+            self.notes.append((now, "release", hold, ask.amount, False, None))
+        else:
+            hold.state, hold.charged = "committed", amount
+            self.notes.append((now, kind, hold, amount, how & ESTIMATED > 0, None))
+
+    def _close_key(self, hold: Hold, how: int) -> None:
+        name = _key_name(hold.ask)
+        if how & SUCCEEDED:
+            self._set_key(name, (hold.id, self.now + KEY_LIFE))
+            self.due = min(self.due, self.now + KEY_LIFE)
+        elif self._key(name) == (hold.id, NEVER):
+            self._set_key(name, None)
+
+    def _watch(self, scope: Scope) -> None:
+        scope.review = scope.idle_at(self.now)
+        self.due = min(self.due, scope.review)
+        self._keep(scope)
+
+    def _sweep(self, now: float) -> None:
+        for hold in self._overdue(now):
+            self._expire(hold)
+        for scope in self._to_review(now):
+            if scope.held:
+                scope.review = None  # watched again when a hold settles
+            elif scope.idle_at(now) > now:
+                self._watch(scope)
+            else:
+                self._forget(scope)
+                self.stamp = object()
+        self.due = self._tidy(now)
+
+    def _expire(self, hold: Hold) -> None:
+        """Charge the estimate: a process that died in mid-call was probably billed."""
+        ask = hold.ask
+        if ask.view.stamp is not self.stamp:
+            self._look_up(ask.view)
+        del self.open[hold.id]
+        self.expiries += 1
+        hold.state, hold.expiry = "expired", self.expiries
+        for scope in ask.view.scopes:
+            scope.held -= ask.amount
+            scope.charge(hold.expires, ask.amount, self.now)
+            if scope.review is None:
+                self._watch(scope)
+        if ask.key is not None:
+            self._close_key(hold, 0)
+        self.notes.append((hold.expires, "expiry", hold, ask.amount, True, None))
+
+
+def _key_name(ask: Ask) -> str:
+    # No path contains "//", so no scope can reach another's keys.
+    return f"{ask.view.paths[0]}//{ask.key}"
+
+
+def _demands(holds: Sequence[Hold]) -> list[tuple[Scope, Limits, Tally, Tally, int]]:
+    """What the holds ask of each gate together: the amount, the room needed and the units."""
+    if len(holds) == 1:
+        ask = holds[0].ask
+        return [(*gate, ask.amount, ask.need, ask.units) for gate in ask.view.gates]
+    amounts: dict[Scope, Tally] = {}
+    units: dict[tuple[Scope, Limits], int] = {}
+    for hold in holds:
+        for scope in hold.ask.view.scopes:
+            amounts[scope] = amounts.get(scope, 0) + hold.ask.amount
+        for gate in hold.ask.view.gates:
+            units[gate] = units.get(gate, 0) | hold.ask.units
+    return [
+        (scope, limits, amounts[scope], at_least_one(amounts[scope]), checked)
+        for (scope, limits), checked in units.items()
+    ]

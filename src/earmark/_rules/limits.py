@@ -1,0 +1,112 @@
+"""`Limit`, and the plain form of it that ledgers keep."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Final, NamedTuple, TypeAlias
+
+from .amounts import Dollars, Duration, to_count, to_nanos, to_seconds
+from .names import checked_text
+from .periods import PERIODS, Period, zone
+from .tally import NANOS
+
+NO_CAP: Final = -1
+MAX_LIMITS: Final = 16
+
+
+class Caps(NamedTuple):
+    """A limit's caps, in the order of `UNITS`, and the span of time that they cover.
+
+    `span` is "all", "rolling:<seconds>" or "<period>:<zone>".
+    """
+
+    usd: int
+    tokens: int
+    calls: int
+    span: str
+
+    def capped(self) -> list[tuple[int, int]]:
+        """Each capped unit's index, with its cap."""
+        return [(unit, cap) for unit, cap in enumerate(self[:3]) if cap != NO_CAP]
+
+
+Limits: TypeAlias = tuple[Caps, ...]
+ALL_TIME: Final = "all"
+
+
+def read_span(span: str) -> tuple[float | None, str | None, str]:
+    """A span as `Limit`'s window, period and tz."""
+    kind, _, detail = span.partition(":")
+    if kind in PERIODS:
+        return None, kind, detail
+    return (None if span == ALL_TIME else float(detail)), None, "UTC"
+
+
+@dataclass(frozen=True, init=False)
+class Limit:
+    """Caps on dollars, tokens and calls: for all time, a rolling `window` or a calendar `period`.
+
+    Only `None` is unlimited. A bad argument raises `TypeError` or `ValueError`.
+    """
+
+    max_usd: float | None
+    max_tokens: int | None
+    max_calls: int | None
+    window: float | None
+    period: Period | None
+    tz: str
+    _caps: Caps = field(init=False, repr=False)
+
+    def __init__(
+        self,
+        max_usd: Dollars | None = None,
+        *,
+        max_tokens: int | None = None,
+        max_calls: int | None = None,
+        window: Duration | None = None,
+        window_ms: float | None = None,
+        period: Period | None = None,
+        tz: str = "UTC",
+    ) -> None:
+        caps = Caps(
+            NO_CAP if max_usd is None else to_nanos(max_usd, "max_usd"),
+            NO_CAP if max_tokens is None else to_count(max_tokens, "max_tokens"),
+            NO_CAP if max_calls is None else to_count(max_calls, "max_calls"),
+            _span(window, window_ms, period, tz),
+        )
+        self.__dict__.update(
+            max_usd=None if max_usd is None else caps.usd / NANOS,
+            max_tokens=max_tokens,
+            max_calls=max_calls,
+            window=read_span(caps.span)[0],
+            period=period,
+            tz=tz,
+            _caps=caps,
+        )
+
+
+def _span(window: object, window_ms: object, period: object, tz: object) -> str:
+    if (window is not None) + (window_ms is not None) + (period is not None) > 1:
+        raise ValueError("give only one of window, window_ms and period")
+    if period is not None:
+        if period not in PERIODS:
+            raise ValueError(f'period must be "hour", "day", "week" or "month", not {period!r}')
+        zone(name := checked_text(tz, "tz"))
+        return f"{PERIODS[PERIODS.index(period)]}:{name}"
+    if tz != "UTC":
+        raise ValueError("tz applies to a calendar limit, so it needs a period")
+    if window is not None:
+        return f"rolling:{to_seconds(window, 'window')!r}"
+    if window_ms is not None:
+        return f"rolling:{to_seconds(window_ms, 'window_ms', per_second=1000)!r}"
+    return ALL_TIME
+
+
+def to_limits(limits: object, name: str) -> Limits:
+    """A `Limit`, or several."""
+    found = list(limits) if isinstance(limits, Iterable) else [limits]
+    for limit in found:
+        if not isinstance(limit, Limit):
+            raise TypeError(f"{name} must be a Limit or several, not {type(limit).__name__}")
+    if len(found) > MAX_LIMITS:
+        raise ValueError(f"{name} may have at most {MAX_LIMITS} limits")
+    return tuple(limit._caps for limit in found)

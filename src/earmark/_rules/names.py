@@ -1,0 +1,45 @@
+"""Scope names, the paths made of them, and other text that users supply."""
+
+from typing import Final
+
+MAX_DEPTH: Final = 64
+MAX_NAME: Final = 512
+MAX_KEY: Final = 1024
+
+
+def checked_text(value: object, name: str, most: int = MAX_NAME) -> str:
+    if not isinstance(value, str):
+        raise TypeError(f"{name} must be a str, not {type(value).__name__}")
+    if not 0 < len(value) <= most:
+        raise ValueError(f"{name} must have 1 to {most:,} characters, not {len(value):,}")
+    try:
+        # The round trip also turns a subclass, such as a str enum, into plain text.
+        return value.encode().decode()
+    except UnicodeEncodeError:
+        raise ValueError(f"{name} must be valid Unicode, but has a lone surrogate") from None
+
+
+def escape(name: str) -> str:
+    """One name as it stands in a path, where `/` only ever separates."""
+    return name.replace("%", "%25").replace("/", "%2F")
+
+
+def unescape(part: str) -> str:
+    return part.replace("%2F", "/").replace("%25", "%")
+
+
+def lineage(path: str) -> list[str]:
+    """The paths from the root down to `path`."""
+    parts = path.split("/")
+    return ["/".join(parts[: depth + 1]) for depth in range(len(parts))]
+
+
+def within(path: str, scope: str) -> bool:
+    return path == scope or path.startswith(scope + "/")
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so it cannot drive a terminal or forge a log."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -1,0 +1,52 @@
+"""What an exception says about a call. SDKs' errors are known by name, so none is imported."""
+
+from collections.abc import Iterator
+from typing import Final
+
+from .errors import EarmarkError
+
+_CUT_SHORT: Final = ("Timeout", "TimedOut", "DeadlineExceeded", "TooSlow", "Cancelled")
+_PASSING: Final = ("Connect", "RateLimit", "NetworkError", "RemoteProtocolError", "URLError")
+
+
+def may_have_billed(error: BaseException) -> bool:
+    """Whether the call was cancelled, interrupted or timed out, so that nobody knows its cost."""
+    return any(
+        not isinstance(cause, Exception) or _named(cause, _CUT_SHORT) for cause in _causes(error)
+    )
+
+
+def is_transient(error: BaseException) -> bool:
+    """Whether trying the same call again is reasonable."""
+    return may_have_billed(error) or any(map(_passing, _causes(error)))
+
+
+def _passing(error: BaseException) -> bool:
+    try:
+        for holder in (error, getattr(error, "response", None)):
+            for field in ("status_code", "status", "code"):
+                status = getattr(holder, field, None)
+                if isinstance(status, int) and 400 <= status <= 599:
+                    return status in (408, 429) or status >= 500
+    except Exception:  # a property of someone else's class
+        return False
+    return _named(error, _PASSING)
+
+
+def _named(error: BaseException, words: tuple[str, ...]) -> bool:
+    return any(word in cls.__name__ for cls in type(error).__mro__ for word in words)
+
+
+def _causes(error: BaseException) -> Iterator[BaseException]:
+    """The error, those it was raised from, and those it groups."""
+    waiting, seen = [error], set()
+    while waiting:
+        error = waiting.pop()
+        if id(error) in seen or isinstance(error, EarmarkError):
+            continue
+        seen.add(id(error))
+        yield error
+        if isinstance(error, BaseExceptionGroup):
+            waiting += error.exceptions
+        if error.__cause__ is not None:
+            waiting.append(error.__cause__)

@@ -1,0 +1,85 @@
+"""A ledger's findings, turned into the errors and events that users see."""
+
+from .errors import BudgetExceededError, DuplicateCallError, ReservationError
+from .events import Event
+from .holds import Ask
+from .meters import NEVER
+from .names import printable
+from .scopes import Crossing, Shortfall
+from .tally import UNITS, Tally, shown
+from .wording import duration, figure, quantity, span_words
+
+
+def over_budget(short: Shortfall, now: float, label: str | None, calls: int) -> BudgetExceededError:
+    unit, scope = short.unit, printable(short.path)
+    who = printable(label or "this call") if calls == 1 else f"a batch of {calls:,} calls"
+    retry_after = None if short.room_at >= NEVER else max(0.0, short.room_at - now)
+    if short.span is None:
+        message = f"{who} was refused because {scope} is frozen; unfreeze it to let calls through"
+    else:
+        if retry_after is None:
+            advice = "waiting will not help, so raise the cap or ask for less"
+        elif retry_after:
+            advice = f"room returns in {duration(retry_after)}"
+        else:
+            advice = "room may return when the open holds settle"
+        left = max(0, short.cap - short.spent - short.held)
+        message = (
+            f"{who} needs {figure(unit, short.requested) if short.requested else 'some room'}, "
+            f"but {scope} has {figure(unit, left)} left of {figure(unit, short.cap)} "
+            f"{span_words(short.span)} ({figure(unit, short.spent)} spent, "
+            f"{figure(unit, short.held)} held); {advice}"
+        )
+    return BudgetExceededError(
+        message,
+        name=label,
+        scope=short.path,
+        unit=UNITS[unit],
+        cap=shown(unit, short.cap),
+        spent=shown(unit, short.spent),
+        reserved=shown(unit, short.held),
+        requested=shown(unit, short.requested),
+        retry_after=retry_after,
+        frozen=short.span is None,
+    )
+
+
+def duplicate(ask: Ask, *, running: bool) -> DuplicateCallError:
+    # The key stays out of the message: it is often made from the call's arguments.
+    why = "is held by a call that is still running" if running else "succeeded in the last 24 hours"
+    return DuplicateCallError(
+        f"{printable(ask.label or 'this call')} was refused because its idempotency key {why} "
+        f"in {printable(ask.view.paths[0])}; use that call's result, or a new key",
+        name=ask.label,
+        scope=ask.view.paths[0],
+    )
+
+
+def other_amount(ask: Ask, held: Tally) -> ReservationError:
+    return ReservationError(
+        f"idempotency_key already holds {quantity(held)} in {printable(ask.view.paths[0])}, "
+        f"so cannot reserve {quantity(ask.amount)}; settle that hold first, or use a new key"
+    )
+
+
+def nothing_to_raise(path: str) -> ValueError:
+    return ValueError(f"{printable(path)} has no dollar limit for a grant to raise")
+
+
+def warning(crossing: Crossing) -> Event:
+    unit = crossing.unit
+    return {
+        "reason": "budget",
+        "action": "warned",
+        "message": (
+            f"{printable(crossing.path)} has reached {crossing.fraction * 100:g}% of its cap: "
+            f"{figure(unit, crossing.spent)} spent of {figure(unit, crossing.cap)} "
+            f"{span_words(crossing.span)}"
+        ),
+        "scope": crossing.path,
+        "unit": UNITS[unit],
+        "cap": shown(unit, crossing.cap),
+        "spent": shown(unit, crossing.spent),
+        "reserved": shown(unit, crossing.held),
+        "fraction": crossing.fraction,
+    }

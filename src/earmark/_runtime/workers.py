@@ -1,0 +1,93 @@
+"""Threads for work that must neither block its caller nor die with it."""
+
+import contextvars
+import gc
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from queue import Empty, SimpleQueue
+from typing import Any, Final, TypeVar
+
+from .forks import watch_forks
+
+T = TypeVar("T")
+
+_IDLE_SECONDS: Final = 30
+
+
+class Workers:
+    """A pool of daemon threads: unlike the standard pool's, a stuck one cannot hold up exit."""
+
+    def __init__(self, most: int) -> None:
+        self._most = most
+        self.forked()
+        watch_forks(self)
+
+    def forked(self) -> None:
+        self._jobs: SimpleQueue[tuple[Future[Any], Callable[[], Any]]] = SimpleQueue()
+        self._lock = threading.RLock()  # a finalizer may submit while this thread is submitting
+        self._threads = self._unfinished = 0
+
+    def submit(self, work: Callable[[], T]) -> Future[T]:
+        job: Future[T] = Future()
+        context = contextvars.copy_context()
+        with self._lock:
+            self._unfinished += 1
+            if self._threads < min(self._unfinished, self._most):
+                try:
+                    threading.Thread(target=self._serve, name="earmark", daemon=True).start()
+                    self._threads += 1
+                except RuntimeError:  # the interpreter is shutting down, or is out of threads
+                    pass
+            if self._threads:
+                self._jobs.put((job, lambda: context.run(work)))
+                return job
+        self._run(job, work)
+        return job
+
+    def _serve(self) -> None:
+        while True:
+            try:
+                self._run(*self._jobs.get(timeout=_IDLE_SECONDS))
+            except Empty:
+                with self._lock:
+                    if self._jobs.empty():
+                        self._threads -= 1
+                        return
+
+    def _run(self, job: Future[T], work: Callable[[], T]) -> None:
+        try:
+            if job.set_running_or_notify_cancel():
+                job.set_result(work())
+        except BaseException as error:
+            job.set_exception(error)
+        finally:
+            with self._lock:
+                self._unfinished -= 1
+
+
+workers = Workers(32)
+_collecting: int | None = None
+
+
+def _note_collection(phase: str, info: object) -> None:
+    global _collecting
+    _collecting = threading.get_ident() if phase == "start" else None
+
+
+def expect_finalizers() -> None:
+    """Start watching the garbage collector, for `run_finalizer`."""
+    if _note_collection not in gc.callbacks:
+        gc.callbacks.append(_note_collection)
+
+
+def run_finalizer(work: Callable[[], object]) -> None:
+    """Run clean-up that the garbage collector may have started.
+
+    A collection can interrupt this thread while it holds a lock that `work` needs. So the work
+    then goes to another thread, and is waited for only briefly.
+    """
+    if _collecting == threading.get_ident():
+        wait([workers.submit(work)], timeout=0.1)
+    else:
+        work()

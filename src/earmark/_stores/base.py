@@ -1,0 +1,117 @@
+"""What every store does. The interface is private."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from itertools import count
+from typing import NamedTuple, TypeAlias
+
+from .._rules.entries import Control, Entry, Spend
+from .._rules.holds import Ask, Hold, Link, State, View
+from .._rules.ledger import effective
+from .._rules.scopes import Crossing, Reading, Scope
+from .._rules.tally import Tally
+from .._rules.verdicts import warning
+from .._runtime.forks import watch_forks
+from .._runtime.log import log_failure, logger
+
+Clock: TypeAlias = Callable[[], float]
+
+
+class Retention(NamedTuple):
+    """How much history to keep. `None` leaves it as it is."""
+
+    entries: int | None = None
+    days: int | None = None
+
+
+class Spending(NamedTuple):
+    """What a report adds up."""
+
+    spends: Iterable[Spend]  # one may stand for a whole day of one scope and label
+    complete_from: float | None  # if retention has dropped some of the range: where it is whole
+
+
+class _Ids:
+    """Hold ids. The caller chooses them, so that a request can be sent twice."""
+
+    def __init__(self) -> None:
+        self.forked()
+        watch_forks(self)
+
+    def forked(self) -> None:
+        self.counter = count(int.from_bytes(os.urandom(15)) + 1)
+
+
+ids = _Ids()
+
+
+class Store(ABC):
+    """One root tracker's way to its ledger. Each method is one atomic step."""
+
+    remote: bool  # whether its methods do I/O
+    identity: Hashable  # equal for stores that lead to the same ledger
+    clock: Clock | None  # the user's own, if any
+
+    @abstractmethod
+    def declare(self, link: Link) -> None:
+        """Make this the scope's latest declaration, with no I/O."""
+
+    @abstractmethod
+    def reserve(self, ask: Ask, quiet: bool = False) -> Hold:
+        """A new hold, or the one that already has the key, which then has another `ask`."""
+
+    @abstractmethod
+    def reserve_all(self, asks: Sequence[Ask], quiet: bool = False) -> list[Hold]: ...
+
+    @abstractmethod
+    def settle(self, hold: Hold, amount: Tally, how: int) -> None: ...
+
+    @abstractmethod
+    def settle_id(self, view: View, id: int, amount: Tally | None, how: int) -> None:
+        """Settle a hold known only by its id. No `amount` means the amount held."""
+
+    @abstractmethod
+    def add(self, view: View, amount: Tally) -> None: ...
+
+    @abstractmethod
+    def state(self, hold: Hold) -> State: ...
+
+    @abstractmethod
+    def control(self, view: View, kind: Control, usd: int = 0) -> None: ...
+
+    @abstractmethod
+    def read(self, view: View) -> list[Reading]:
+        """A reading for each scope of `view`, from the root down."""
+
+    @abstractmethod
+    def survey(self, view: View) -> list[Reading]:
+        """A reading for each stored scope below `view`'s own, under its stored limits."""
+
+    @abstractmethod
+    def holds(self, view: View) -> list[Hold]:
+        """The open holds of the whole ledger."""
+
+    @abstractmethod
+    def entries(self, view: View) -> Iterator[Entry]:
+        """The history of the whole ledger, newest first."""
+
+
+def announce(view: View, crossings: Iterable[tuple[int, Crossing]]) -> None:
+    """Give the warnings that a step found. No lock may be held."""
+    for index, crossing in crossings:
+        event, hook = warning(crossing), view.warners[index][1].on_warn
+        logger.warning("%s", event["message"])
+        if hook is not None:
+            try:
+                hook(event)
+            except Exception as error:
+                log_failure("on_warn", error)
+
+
+def read_stored(scope: Scope, parent: Scope | None, now: float, expiries: int) -> Reading:
+    """A scope's reading under its stored limits."""
+    limits = effective(Link(scope.path), scope, parent and parent.each_child)
+    scope.provide(limits, now, expiries)
+    scope.advance(now)
+    return scope.read(now, limits)

@@ -1,0 +1,192 @@
+"""A ledger in this process's memory, behind one lock."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from heapq import heappop, heappush
+from itertools import chain
+from typing import Final, TypeVar
+
+from .._rules.entries import Control, Entry, to_entry
+from .._rules.holds import SUCCEEDED, Ask, Hold, Link, State, View, id_text, unknown_hold
+from .._rules.ledger import SETTLED_KEPT, Ledger
+from .._rules.meters import NEVER
+from .._rules.scopes import Reading, Scope
+from .._rules.tally import Tally
+from .._runtime.forks import watch_forks
+from .base import Clock, Retention, Store, announce, ids, read_stored
+
+T = TypeVar("T")
+
+_ENTRIES_KEPT: Final = 1000
+_EXPIRED_KEPT: Final = 10_000
+
+
+class _MemoryLedger(Ledger):
+    def __init__(self, entries: int) -> None:
+        super().__init__()
+        self.notes = deque(maxlen=entries)
+        self.settled = deque(maxlen=SETTLED_KEPT)
+        self.scopes: dict[str, Scope] = {}
+        self._expired: deque[Hold] = deque(maxlen=_EXPIRED_KEPT)
+        self._keys: dict[str, tuple[int, float]] = {}
+        self._used_keys: deque[tuple[float, str]] = deque()
+        self._reviews: list[tuple[float, str]] = []
+        # Most holds settle long before any sweep, so only those that a sweep finds open are sorted.
+        self._leases: list[tuple[float, int]] = []
+        self._sorted: set[int] = set()
+        self._removed = 0
+
+    def _stored(self, path: str) -> Scope | None:
+        return self.scopes.get(path)
+
+    def _keep(self, scope: Scope) -> None:
+        self.scopes[scope.path] = scope
+        if scope.review is not None and scope.review < NEVER:
+            heappush(self._reviews, (scope.review, scope.path))
+
+    def _forget(self, scope: Scope) -> None:
+        del self.scopes[scope.path]
+        scope.meters.clear()  # history may refer to the scope for a while yet
+        self._removed += 1
+
+    def _to_review(self, now: float) -> Iterator[Scope]:
+        while self._reviews and self._reviews[0][0] <= now:
+            review, path = heappop(self._reviews)
+            if (scope := self.scopes.get(path)) is not None and scope.review == review:
+                yield scope
+
+    def _overdue(self, now: float) -> Iterator[Hold]:
+        for id, hold in reversed(self.open.items()):
+            if id in self._sorted:
+                break
+            self._sorted.add(id)
+            heappush(self._leases, (hold.expires, id))
+        while self._leases and (self._leases[0][0] <= now or self._leases[0][1] not in self.open):
+            _, id = heappop(self._leases)
+            self._sorted.remove(id)
+            self._removed += 1
+            if id in self.open:
+                self._expired.append(self.open[id])
+                yield self.open[id]
+
+    def _key(self, name: str) -> tuple[int, float] | None:
+        return self._keys.get(name)
+
+    def _set_key(self, name: str, use: tuple[int, float] | None) -> None:
+        if use is None:
+            del self._keys[name]
+            return
+        self._keys[name] = use
+        if use[1] < NEVER:
+            self._used_keys.append((use[1], name))
+
+    def _tidy(self, now: float) -> float:
+        while self._used_keys and self._used_keys[0][0] <= now:
+            _, name = self._used_keys.popleft()
+            if self._keys.get(name, (0, NEVER))[1] <= now:
+                del self._keys[name]
+                self._removed += 1
+        if self._removed > 64 + len(self.scopes) + len(self._keys) + len(self.open):
+            # Dicts and sets give memory back only when they are rebuilt.
+            self.scopes, self._keys = dict(self.scopes.items()), dict(self._keys.items())
+            self.open, self._sorted = dict(self.open.items()), set(self._sorted)
+            self._removed = 0
+        queues = (self._leases, self._reviews, self._used_keys)
+        return min((queue[0][0] for queue in queues if queue), default=NEVER)
+
+    def find(self, id: int) -> Hold | None:
+        closed = chain(reversed(self.settled), reversed(self._expired))
+        return self.open.get(id) or next((hold for hold in closed if hold.id == id), None)
+
+
+class MemoryStore(Store):
+    remote = False
+
+    def __init__(self, clock: Clock | None, retention: Retention) -> None:
+        self.identity = next(ids.counter)
+        self.clock = clock
+        self._time = clock or time.time
+        self._lock = threading.Lock()
+        entries = _ENTRIES_KEPT if retention.entries is None else retention.entries
+        self._ledger = _MemoryLedger(entries)
+        watch_forks(self)
+
+    def forked(self) -> None:
+        self._lock = threading.Lock()
+
+    # `reserve` and `settle` spell out `_step`, because every guarded call pays for them.
+
+    def reserve(self, ask: Ask, quiet: bool = False) -> Hold:
+        hold, now = Hold(next(ids.counter), ask), self._time()
+        try:
+            with self._lock:
+                return self._ledger.reserve(now, hold, quiet)
+        except Exception:
+            self._warn(ask.view, now)
+            raise
+
+    def settle(self, hold: Hold, amount: Tally, how: int) -> None:
+        now = self._time()
+        with self._lock:
+            self._ledger.settle(now, hold, amount, how)
+        if hold.ask.view.warners:
+            self._warn(hold.ask.view, now)
+
+    def _step(self, view: View, step: Callable[[float], T]) -> T:
+        now = self._time()
+        try:
+            with self._lock:
+                self._ledger.tick(now)
+                return step(now)
+        finally:
+            self._warn(view, now)
+
+    def _warn(self, view: View, now: float) -> None:
+        if view.warners:
+            with self._lock:
+                crossings = self._ledger.crossings(now, view)
+            announce(view, crossings)
+
+    def declare(self, link: Link) -> None:
+        self._step(View(), lambda now: self._ledger.declare(now, link))
+
+    def reserve_all(self, asks: Sequence[Ask], quiet: bool = False) -> list[Hold]:
+        holds = [Hold(next(ids.counter), ask) for ask in asks]
+        self._step(asks[0].view, lambda now: self._ledger.reserve_all(now, holds, quiet))
+        return holds
+
+    def settle_id(self, view: View, id: int, amount: Tally | None, how: int) -> None:
+        hold = self._step(view, lambda _: self._ledger.find(id))
+        if hold is None:
+            raise unknown_hold(id_text(id))
+        self.settle(hold, hold.ask.amount if amount is None else amount, how)
+
+    def add(self, view: View, amount: Tally) -> None:
+        hold = Hold(next(ids.counter), Ask(view, 0))
+        self._step(view, lambda now: self._ledger.adopt(now, hold, amount, SUCCEEDED))
+
+    def state(self, hold: Hold) -> State:
+        return self._step(hold.ask.view, lambda _: hold.state)
+
+    def control(self, view: View, kind: Control, usd: int = 0) -> None:
+        self._step(view, lambda now: self._ledger.control(now, view, kind, usd))
+
+    def read(self, view: View) -> list[Reading]:
+        return self._step(view, lambda now: self._ledger.read(now, view))
+
+    def survey(self, view: View) -> list[Reading]:
+        ledger, below, found = self._ledger, view.paths[0] + "/", []
+        for path in self._step(view, lambda _: list(ledger.scopes)):
+            with self._lock:  # taken for one scope at a time, so that calls carry on
+                if path.startswith(below) and (scope := ledger.scopes.get(path)) is not None:
+                    parent = ledger.scopes.get(path.rpartition("/")[0])
+                    found.append(read_stored(scope, parent, ledger.now, ledger.expiries))
+        return found
+
+    def holds(self, view: View) -> list[Hold]:
+        return self._step(view, lambda _: list(self._ledger.open.values()))
+
+    def entries(self, view: View) -> Iterator[Entry]:
+        return map(to_entry, reversed(self._step(view, lambda _: list(self._ledger.notes))))
