@@ -103,10 +103,11 @@ def _span(window: object, window_ms: object, period: object, tz: object) -> str:
 
 def to_limits(limits: object, name: str) -> Limits:
     """A `Limit`, or several."""
-    found = list(limits) if isinstance(limits, Iterable) else [limits]
-    for limit in found:
+    found: list[Caps] = []
+    for limit in limits if isinstance(limits, Iterable) else [limits]:
         if not isinstance(limit, Limit):
             raise TypeError(f"{name} must be a Limit or several, not {type(limit).__name__}")
-    if len(found) > MAX_LIMITS:
-        raise ValueError(f"{name} may have at most {MAX_LIMITS} limits")
-    return tuple(limit._caps for limit in found)
+        if len(found) == MAX_LIMITS:
+            raise ValueError(f"{name} may have at most {MAX_LIMITS} limits")
+        found.append(limit._caps)
+    return tuple(found)

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from typing import Final
 
 from .errors import EarmarkError
+from .holds import ESTIMATED
+from .tally import CALL, Tally
 
 _CUT_SHORT: Final = ("Timeout", "TimedOut", "DeadlineExceeded", "TooSlow", "Cancelled")
 _PASSING: Final = ("Connect", "RateLimit", "NetworkError", "RemoteProtocolError", "URLError")
@@ -14,6 +16,11 @@ def may_have_billed(error: BaseException) -> bool:
     return any(
         not isinstance(cause, Exception) or _named(cause, _CUT_SHORT) for cause in _causes(error)
     )
+
+
+def charge_for(error: BaseException, held: Tally) -> tuple[Tally, int]:
+    """How a hold is settled when its call raises. An ordinary failure costs nothing."""
+    return (held, ESTIMATED) if may_have_billed(error) else (CALL, 0)
 
 
 def is_transient(error: BaseException) -> bool:

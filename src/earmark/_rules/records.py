@@ -69,8 +69,9 @@ def limit_statuses(reading: Reading, frozen: bool) -> list[LimitStatus]:
 
 
 def path_within(paths: Sequence[str], scope: str) -> str | None:
-    """Which of the scopes that paid for a call stands for it, seen from `scope`."""
-    return next((path for path in paths if within(path, scope)), None)
+    """Which of the scopes that paid for a call stands for it, seen from `scope`: the deepest."""
+    inside = [path for path in paths if within(path, scope)]
+    return max(inside, key=lambda path: path.count("/"), default=None)
 
 
 def open_hold(hold: Hold, path: str) -> OpenHold:

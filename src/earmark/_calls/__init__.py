@@ -1,0 +1,1 @@
+"""The path that a guarded call takes, and the ways onto it."""

@@ -1,0 +1,91 @@
+"""The part of an admitted call that is awaited."""
+
+import sys
+from collections.abc import Awaitable, Coroutine, Generator
+from inspect import CORO_CREATED, getcoroutinestate, iscoroutine
+from typing import Any
+
+from .._runtime.drivers import ASYNC, BLOCKING, finish
+from .._runtime.workers import expect_finalizers, run_finalizer
+from .call import Call
+from .nesting import current_call, restore
+
+
+async def awaited(call: Call, awaitable: Awaitable[Any] | None = None) -> Any:
+    """Await the call's function, or the awaitable that it has already returned, and settle."""
+    token = current_call.set(call)
+    try:
+        if awaitable is None:
+            awaitable = call.plan.fn(*call.args, **call.kwargs)
+        result = await awaitable
+    except GeneratorExit:
+        abandon(call)
+        raise
+    except BaseException as error:
+        await call.raised(ASYNC, error)
+        raise
+    finally:
+        restore(token)
+    await call.returned(ASYNC, result)
+    return result
+
+
+def abandon(call: Call) -> None:
+    """Settle a call that is being closed, perhaps by the garbage collector, and so cannot await."""
+    run_finalizer(lambda: finish(call.raised(BLOCKING, GeneratorExit())))
+
+
+def settle_later(call: Call, awaitable: Awaitable[Any]) -> Awaitable[Any]:
+    """What a plain function's caller gets in place of the awaitable that it returned."""
+    expect_finalizers()
+    pending, asyncio = _Pending(call, awaitable), sys.modules.get("asyncio")
+    if asyncio is not None and asyncio.isfuture(awaitable):
+        # A future runs whether or not it is awaited, so it is settled either way.
+        task: Awaitable[Any] = awaitable.get_loop().create_task(pending)
+        return task
+    return pending
+
+
+class _Pending(Coroutine[Any, Any, Any]):
+    """Unlike a real coroutine, it can give its hold back if it is dropped before it starts."""
+
+    def __init__(self, call: Call, awaitable: Awaitable[Any]) -> None:
+        self._call, self._awaitable = call, awaitable
+        self._steps: Coroutine[Any, Any, Any] | None = None
+
+    def send(self, value: Any) -> Any:
+        if self._steps is None:
+            if self._call.done:
+                raise RuntimeError("cannot reuse already awaited coroutine")
+            self._steps = awaited(self._call, self._awaitable)
+        return self._steps.send(value)
+
+    def throw(self, error: Any, *details: Any) -> Any:
+        if self._steps is not None:
+            return self._steps.throw(error, *details)
+        self.close()
+        raise error
+
+    def close(self) -> None:
+        call, awaitable = self._call, self._awaitable
+        if self._steps is not None:
+            self._steps.close()
+        elif not call.done and hasattr(awaitable, "cancel"):  # a future, which is already running
+            awaitable.cancel()
+            abandon(call)
+        else:
+            if iscoroutine(awaitable) and getcoroutinestate(awaitable) == CORO_CREATED:
+                awaitable.close()
+            run_finalizer(lambda: finish(call.withdraw(BLOCKING)))
+
+    def __del__(self) -> None:
+        if not self._call.done:
+            self.close()
+
+    def __next__(self) -> Any:
+        return self.send(None)
+
+    def __await__(self) -> Generator[Any, Any, Any]:
+        return self  # type: ignore[return-value]
+
+    __iter__ = __await__

@@ -1,0 +1,79 @@
+"""`guard`: the decorator."""
+
+from collections.abc import Callable
+from functools import partial, update_wrapper
+from inspect import isfunction
+from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar, Unpack, overload
+
+from .._runtime.callables import underlying
+from .._runtime.workers import expect_finalizers
+from .plan import Options, make_plan
+from .wrappers import WRAPPERS
+
+P = ParamSpec("P")
+Q = ParamSpec("Q")
+R = TypeVar("R")
+S = TypeVar("S")
+R_co = TypeVar("R_co", covariant=True)
+
+
+class Guarded(Protocol[P, R_co]):
+    """What a type checker sees of a guarded function."""
+
+    __name__: str
+    __qualname__: str
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R_co: ...
+
+    def reset(self) -> None: ...
+
+    @overload
+    def __get__(self, instance: None, owner: type[Any], /) -> Self: ...
+    @overload
+    def __get__(
+        self: "Guarded[Concatenate[S, Q], R]", instance: S, owner: type[Any] | None = None, /
+    ) -> "Guarded[Q, R]": ...
+    @overload
+    def __get__(self, instance: object, owner: type[Any] | None = None, /) -> Self: ...
+
+
+@overload
+def guard(fn: Callable[P, R], **options: Unpack[Options]) -> Guarded[P, R]: ...
+@overload
+def guard(**options: Unpack[Options]) -> Callable[[Callable[P, R]], Guarded[P, R]]: ...
+def guard(fn: Any = ..., **options: Unpack[Options]) -> Any:
+    """Reserve before each call of `fn`, and settle after it. Use it as `guard(fn)` or `@guard()`.
+
+    budget           an amount, a dict of `Limit`'s arguments, a tracker, or a function giving one
+    estimate         what to hold: an amount, or a function of the call's arguments
+    cost             `cost(result)` or `cost(first_argument, result)`: what the call really cost
+    error_cost       "estimate", or a function of the exception
+    loop, signature  refuse a call that would repeat a cycle; and what makes two calls the same
+    context          `{"max_tokens": n, "measure": fn}`
+    idempotency_key  a function of the call's arguments
+    max_concurrency  how many calls may run at once
+    wait             how long to wait for room
+    enforce          `False` reports trips and refuses nothing
+    on_trip, on_warn functions that get an event
+    name             the label in events and history
+
+    A refused call raises a `GuardTripped` and has not started. A mistaken option raises
+    `TypeError` or `ValueError` here.
+    """
+    if fn is ...:
+        return partial(guard, **options)
+    if isinstance(fn, staticmethod | classmethod):
+        return type(fn)(guard(fn.__func__, **options))
+    if not callable(fn):
+        raise TypeError(f"guard needs a function, not {type(fn).__name__}; name each option")
+    plan = make_plan(fn, **options)
+    if plan.kind != "plain":
+        expect_finalizers()
+    guarded: Any = WRAPPERS[plan.kind](plan)
+    code = underlying(fn)
+    update_wrapper(guarded, code, updated=("__dict__",) if isfunction(fn) else ())
+    if guarded.__name__ == "__call__":
+        guarded.__qualname__ = guarded.__qualname__.removesuffix(".__call__")
+        guarded.__name__ = guarded.__qualname__.rpartition(".")[2]
+    guarded.__wrapped__, guarded.reset = fn, plan.reset
+    return guarded

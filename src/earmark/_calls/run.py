@@ -1,0 +1,111 @@
+"""`Run`: one task's own cap and loop history."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from contextvars import ContextVar, Token
+from functools import wraps
+from types import TracebackType
+from typing import Any, Final, ParamSpec, Self, TypeVar, cast
+
+from .._policies.loops import History
+from .._policies.tracker import BudgetTracker
+from .._rules.amounts import Amount
+from .._rules.errors import EarmarkError, GuardTripped
+from .._runtime.callables import kind_of
+from .checking import to_tracker
+from .nesting import current_call, restore
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_TRIPS_KEPT: Final = 1000
+_HALTING: Final = ("budget", "loop", "context")
+
+current_run: ContextVar["Run | None"] = ContextVar("earmark_run", default=None)
+
+
+class Run:
+    """Guarded calls inside the block, child tasks included, also pay `budget` and share one loop
+    history.
+
+    With `halt`, the first budget, loop or context error is raised again by every later guarded
+    call, and by leaving the block.
+    """
+
+    def __init__(
+        self, budget: Amount | Mapping[str, Any] | BudgetTracker | None = 5, halt: bool = False
+    ) -> None:
+        if not isinstance(halt, bool):
+            raise TypeError(f"halt must be True or False, not {type(halt).__name__}")
+        self.budget: BudgetTracker = to_tracker(budget, "run")
+        self.trips: list[GuardTripped] = []
+        self._halt = halt
+        self._halted: list[GuardTripped] = []  # a list, so that the first of racing threads wins
+        self._history = History()
+        self._token: Token[Run | None] | None = None
+        self._runs: tuple[Run, ...] = (self,)  # this one, and those around it
+
+    def __enter__(self) -> Self:
+        if self._token is not None:
+            raise EarmarkError("this Run is already in use; make a new one for each task")
+        outer = current_run.get()
+        self._runs = (self, *(run for run in (outer._runs if outer else ()) if run is not self))
+        self._token = current_run.set(self)
+        return self
+
+    def __exit__(
+        self, kind: object, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        token, self._token = self._token, None
+        if token is not None:
+            restore(token)
+        # A cancellation or an interrupt must go on its way.
+        if self._halted and error is not self._halted[0] and isinstance(error, Exception | None):
+            raise self._halted[0]
+
+    async def __aenter__(self) -> Self:
+        return self.__enter__()
+
+    async def __aexit__(
+        self, kind: object, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self.__exit__(kind, error, trace)
+
+    def bind(self, fn: Callable[P, R]) -> Callable[P, R]:
+        """`fn`, running inside this run on whichever thread calls it."""
+        if not callable(fn):
+            raise TypeError(f"fn must be a function, not {type(fn).__name__}")
+        caller = current_call.get()
+
+        def inside(*args: P.args, **kwargs: P.kwargs) -> R:
+            run, call = current_run.set(self), current_call.set(caller)
+            try:
+                return fn(*args, **kwargs)
+            finally:
+                restore(call)
+                restore(run)
+
+        async def inside_async(*args: P.args, **kwargs: P.kwargs) -> Any:
+            run, call = current_run.set(self), current_call.set(caller)
+            try:
+                return await cast(Awaitable[Any], fn(*args, **kwargs))
+            finally:
+                restore(call)
+                restore(run)
+
+        bound = inside_async if kind_of(fn) == "coroutine" else inside
+        return cast(Callable[P, R], wraps(fn, updated=())(bound))
+
+    def _halted_by(self) -> GuardTripped | None:
+        for run in self._runs:
+            if run._halted:
+                return run._halted[0]
+        return None
+
+    def _record(self, trip: GuardTripped) -> None:
+        if trip is self._halted_by():
+            return
+        for run in self._runs:
+            if len(run.trips) < _TRIPS_KEPT:
+                run.trips.append(trip)
+            if run._halt and not run._halted and trip.reason in _HALTING:
+                run._halted.append(trip)

@@ -1,0 +1,130 @@
+"""The four kinds of function, each wrapped around the one path in `call`."""
+
+from collections.abc import AsyncGenerator, Callable, Generator
+from inspect import iscoroutinefunction, unwrap
+from typing import Any, Final
+
+from .._runtime.callables import Kind
+from .._runtime.drivers import ASYNC, BLOCKING, IMPATIENT, WouldBlock, finish
+from .awaitables import abandon, awaited, settle_later
+from .call import Call, Items
+from .nesting import current_call, restore
+from .plan import Plan
+
+
+def _plain(plan: Plan) -> Callable[..., Any]:
+    fn = plan.fn
+    # A function that hands back awaitables must not make its event loop wait for a turn.
+    driver = IMPATIENT if iscoroutinefunction(unwrap(fn)) else BLOCKING
+
+    def guarded(*args: Any, **kwargs: Any) -> Any:
+        nonlocal driver
+        call = Call(plan, args, kwargs)
+        try:
+            finish(call.admit(driver))
+        except WouldBlock:
+            return _coroutine(plan)(*args, **kwargs)
+        token = current_call.set(call)
+        try:
+            result = fn(*args, **kwargs)
+        except BaseException as error:
+            finish(call.raised(BLOCKING, error))
+            raise
+        finally:
+            current_call.reset(token)
+        if hasattr(type(result), "__await__"):
+            driver = IMPATIENT
+            return settle_later(call, result)
+        driver = BLOCKING
+        finish(call.returned(BLOCKING, result))
+        return result
+
+    return guarded
+
+
+def _coroutine(plan: Plan) -> Callable[..., Any]:
+    async def guarded(*args: Any, **kwargs: Any) -> Any:
+        call = Call(plan, args, kwargs)
+        await call.admit(ASYNC)
+        return await awaited(call)
+
+    return guarded
+
+
+def _generator(plan: Plan) -> Callable[..., Any]:
+    def guarded(*args: Any, **kwargs: Any) -> Generator[Any, Any, Any]:
+        call, items, closed = Call(plan, args, kwargs), Items(plan), False
+        finish(call.admit(BLOCKING))
+        try:
+            inner = plan.fn(*args, **kwargs)
+            step, sent = inner.send, None
+            while True:
+                token = current_call.set(call)
+                try:
+                    item = step(sent)
+                finally:
+                    restore(token)
+                try:
+                    step, sent = inner.send, (yield items.add(item))
+                except GeneratorExit:
+                    closed = True
+                    inner.close()
+                    raise
+                except BaseException as thrown:
+                    step, sent = inner.throw, thrown
+        except StopIteration as stop:
+            value = stop.value
+        except BaseException as error:
+            if closed:
+                abandon(call)
+            else:
+                finish(call.raised(BLOCKING, error))
+            raise
+        finish(call.returned(BLOCKING, items.last, items))
+        return value
+
+    return guarded
+
+
+def _async_generator(plan: Plan) -> Callable[..., Any]:
+    async def guarded(*args: Any, **kwargs: Any) -> AsyncGenerator[Any, Any]:
+        call, items, closed = Call(plan, args, kwargs), Items(plan), False
+        await call.admit(ASYNC)
+        try:
+            inner = plan.fn(*args, **kwargs)
+            step, sent = inner.asend, None
+            while True:
+                token = current_call.set(call)
+                try:
+                    item = await step(sent)
+                finally:
+                    restore(token)
+                try:
+                    step, sent = inner.asend, (yield items.add(item))
+                except GeneratorExit:
+                    closed = True
+                    await inner.aclose()
+                    raise
+                except BaseException as thrown:
+                    step, sent = inner.athrow, thrown
+        except StopAsyncIteration:
+            pass
+        except BaseException as error:
+            if isinstance(error, GeneratorExit) and not closed:  # in mid-step, so it cannot wait
+                abandon(call)
+            else:
+                await call.raised(ASYNC, GeneratorExit() if closed else error)
+            raise
+        await call.returned(ASYNC, items.last, items)
+
+    return guarded
+
+
+WRAPPERS: Final[dict[Kind, Callable[[Plan], Callable[..., Any]]]] = {
+    "plain": _plain,
+    "coroutine": _coroutine,
+    "generator": _generator,
+    "async generator": _async_generator,
+}
+# How `gather` knows a guarded call: all wrappers of one kind share their code.
+COROUTINE_CODE: Final = _coroutine(None).__code__  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""Budgets and loop detection, as objects that users hold."""

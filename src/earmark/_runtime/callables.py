@@ -1,0 +1,45 @@
+"""What kind of function a callable is, seen through partials and `__call__`."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, TypeAlias
+
+Kind: TypeAlias = Literal["plain", "coroutine", "generator", "async generator"]
+
+
+def underlying(fn: Callable[..., Any]) -> Any:
+    """The function or method whose code runs when `fn` is called."""
+    while isinstance(fn, partial):
+        fn = fn.func
+    if inspect.isroutine(fn) or inspect.isclass(fn) or inspect.iscoroutinefunction(fn):
+        return fn
+    call = fn.__call__  # type: ignore[operator]
+    return call if inspect.ismethod(call) or inspect.isfunction(call) else fn
+
+
+def kind_of(fn: Callable[..., Any]) -> Kind:
+    code = underlying(fn)
+    if inspect.iscoroutinefunction(code):
+        return "coroutine"
+    if inspect.isasyncgenfunction(code):
+        return "async generator"
+    return "generator" if inspect.isgeneratorfunction(code) else "plain"
+
+
+def parameters(fn: Callable[..., Any]) -> list[inspect.Parameter] | None:
+    """`None` for the built-ins that do not tell."""
+    try:
+        return list(inspect.signature(fn).parameters.values())
+    except (TypeError, ValueError):
+        return None
+
+
+def checked_function(value: Any, name: str, *, may_await: bool = False) -> Any:
+    """`value`, if it is `None` or a function that can be called where `name` is."""
+    if value is not None:
+        if not callable(value):
+            raise TypeError(f"{name} must be a function, not {type(value).__name__}")
+        if not may_await and kind_of(value) == "coroutine":
+            raise TypeError(f"{name} is async, but is called where nothing can be awaited")
+    return value
