@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Awaitable, Coroutine, Generator
 from inspect import CORO_CREATED, getcoroutinestate, iscoroutine
-from typing import Any
+from typing import Any, cast
 
 from .._runtime.drivers import ASYNC, BLOCKING, finish
 from .._runtime.workers import expect_finalizers, run_finalizer
@@ -41,7 +41,7 @@ def settle_later(call: Call, awaitable: Awaitable[Any]) -> Awaitable[Any]:
     pending, asyncio = _Pending(call, awaitable), sys.modules.get("asyncio")
     if asyncio is not None and asyncio.isfuture(awaitable):
         # A future runs whether or not it is awaited, so it is settled either way.
-        task: Awaitable[Any] = awaitable.get_loop().create_task(pending)
+        task: Awaitable[Any] = asyncio.ensure_future(pending, loop=cast(Any, awaitable).get_loop())
         return task
     return pending
 
@@ -86,6 +86,6 @@ class _Pending(Coroutine[Any, Any, Any]):
         return self.send(None)
 
     def __await__(self) -> Generator[Any, Any, Any]:
-        return self  # type: ignore[return-value]
+        return self
 
     __iter__ = __await__

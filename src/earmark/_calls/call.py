@@ -1,23 +1,22 @@
 """One guarded call: admit it, let it run, settle it.
 
-Whatever may have to wait is a coroutine that takes a driver, so threads and tasks share this code.
+Each step takes a driver and returns an awaitable, so threads and tasks share this code. A step
+that has nothing to wait for is over when it returns, and gives `DONE`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Awaitable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Final
 
 from .._policies.fingerprints import digest
 from .._policies.loops import History, Round
-from .._policies.stuck import looks_stuck
-from .._policies.tracker import BudgetTracker
 from .._rules.amounts import to_tally
 from .._rules.errors import CostError, GuardTripped
 from .._rules.holds import ESTIMATED, RELEASED, SUCCEEDED
 from .._rules.names import MAX_KEY, checked_text, printable
 from .._rules.outcomes import charge_for
 from .._rules.tally import CALL, Tally
-from .._runtime.drivers import Driver
+from .._runtime.drivers import DONE, Driver
 from .._runtime.log import log_failure
 from . import hooks, payers
 from .arguments import Args, Kwargs
@@ -26,7 +25,9 @@ from .nesting import current_call
 from .payers import Held, Order
 from .plan import Plan
 from .reserving import reserve
-from .run import current_run
+from .run import current_run, paying
+
+_UNKNOWN_COST: Final = "a call to {} has no known cost and was charged nothing; set an estimate"
 
 
 class Items:
@@ -50,47 +51,58 @@ class Items:
 
 class Call:
     # Most calls never change most of these, so they start as the class's own.
-    tracker: BudgetTracker | None = None
-    trackers: Sequence[BudgetTracker] = ()
     key: str | None = None
     held: Sequence[Held] = ()
     gates: tuple[Gate, ...] = ()
     round: tuple[History, Round] | None = None
     shadowed: tuple[GuardTripped, ...] = ()
+    warnings: tuple[tuple[str, str], ...] = ()
+    failure: BaseException | None = None
     done = False
 
     def __init__(self, plan: Plan, args: Args, kwargs: Kwargs) -> None:
         self.plan, self.args, self.kwargs = plan, args, kwargs
-        self.estimate = plan.estimate
+        self.tracker, self.estimate = plan.tracker, plan.estimate
         self.run = current_run.get()
         self.caller = current_call.get()
 
     # Admitting.
 
-    async def admit(self, driver: Driver) -> None:
+    def admit(self, driver: Driver) -> Awaitable[None]:
         """Check, queue and reserve. If this raises, the call holds nothing."""
         try:
             self.check()
+            if self.plan.prompt:
+                orders = self.orders()
+                if not (driver.offloads and payers.any_remote(orders)):
+                    self.held = payers.take(orders)
+                    return DONE
+        except BaseException as error:
+            return self.refuse(driver, error)
+        return self._admit_in_time(driver)
+
+    async def _admit_in_time(self, driver: Driver) -> None:
+        try:
             await reserve(driver, self)
-            if self.shadowed:
-                await self.report_shadowed(driver)
+            await self.report_shadowed(driver)
         except BaseException as error:
             await self.refuse(driver, error)
-            raise
 
     async def refuse(self, driver: Driver, error: BaseException) -> None:
         await self.withdraw(driver)
         if isinstance(error, GuardTripped) and self.plan.enforce:
             await hooks.report(driver, [self], error)
+        raise error
 
     def check(self) -> None:
         """Make every check that needs no store, and work out who pays what."""
         plan, args, kwargs, run = self.plan, self.args, self.kwargs, self.run
         if run is not None:
             self.check_halt()
-        self.tracker = plan.tracker if plan.chooser is None else plan.choose(args, kwargs)
-        if run is not None or plan.fixed is None:
-            self.trackers = plan.trackers(self.tracker, run)
+        elif plan.needs_run:
+            raise plan.no_budget()
+        if plan.chooser is not None:
+            self.tracker = plan.choose(args, kwargs)
         if plan.context_cap is not None:
             self.trip(plan.overflow(args, kwargs, plan.context_cap))
         if plan.estimator is not None:
@@ -129,18 +141,24 @@ class Call:
             self.gates += (plan.slots,)
             await plan.slots.enter(self, driver)
         if plan.learner is not None and plan.enforce and not any(g.patience for g in theirs):
-            for gate in plan.learner.gates(self.trackers):
+            for gate in plan.learner.gates(paying(self.tracker, self.run)):
                 self.gates += (gate,)
                 await gate.enter(self, driver)
         self.check_halt()
 
     def orders(self) -> list[Order]:
         plan = self.plan
-        if plan.fixed is not None and self.run is None:
-            return plan.fixed
         if plan.learner is not None:
             self.estimate = plan.learner.highest or 0
-        return plan.orders(self.trackers, self.estimate, self.key)
+        # Most calls ask for just what the last one did.
+        wanted, last = (
+            (self.tracker, self.run and self.run._runs, self.estimate, self.key),
+            plan.last,
+        )
+        if last[0] != wanted:
+            trackers = paying(self.tracker, self.run)
+            last = plan.last = wanted, plan.orders(trackers, self.estimate, self.key)
+        return last[1]
 
     def callers(self) -> Iterator["Call"]:
         """The guarded calls that this one is inside, and that have not ended."""
@@ -152,11 +170,12 @@ class Call:
 
     # Settling.
 
-    async def returned(self, driver: Driver, result: Any, items: "Items | None" = None) -> None:
+    def returned(self, driver: Driver, result: Any, items: Items | None = None) -> Awaitable[None]:
         """Settle at the result's cost. A generator gives its last item, and `items`."""
-        plan, amount, how, failure = self.plan, self.estimate, SUCCEEDED, None
-        stuck = None
+        plan, amount, how = self.plan, self.estimate, SUCCEEDED
         try:
+            if self.round is not None:
+                self._note(items.outcome() if items else result, raised=False)
             if plan.cost is not None:
                 how |= ESTIMATED
                 if items is not None and items.empty:
@@ -168,86 +187,91 @@ class Call:
                 if cost is not None:
                     amount, how = to_tally(cost, "cost"), SUCCEEDED
         except Exception as error:
-            failure = error
-        finally:
-            try:
-                if self.round is not None:
-                    stuck = self._note(items.outcome() if items else result, failed=False)
-            finally:
-                await self.settle(driver, amount + CALL, how)
-        if stuck is not None:
-            await hooks.warn(driver, self, "loop", stuck)
-        if failure is not None:
-            raise CostError(
+            self.failure = CostError(
                 f"{printable(plan.name)} succeeded, but pricing its result raised "
-                f"{type(failure).__name__}; the estimate was charged, and the result is in .result",
+                f"{type(error).__name__}; the estimate was charged, and the result is in .result",
                 result,
-            ) from failure
+            )
+            self.failure.__cause__ = error
+        except BaseException as interrupt:
+            self.failure = interrupt
+        return self.settle(driver, amount + CALL, how)
 
-    async def raised(self, driver: Driver, error: BaseException) -> None:
-        estimate, price, stuck = self.estimate + CALL, self.plan.error_cost, None
+    def raised(self, driver: Driver, error: BaseException) -> Awaitable[None]:
+        estimate, price = self.estimate + CALL, self.plan.error_cost
         amount, how = estimate, ESTIMATED
         try:
+            if self.round is not None:
+                self._note(error, raised=True)
             if price != "estimate" and not isinstance(error, GeneratorExit):
-                cost = price and price(error)
-                if cost is None:
+                if (cost := price and price(error)) is None:
                     amount, how = charge_for(error, estimate)
                 else:
                     amount, how = to_tally(cost, "error_cost") + CALL, 0
         except Exception as failure:
             log_failure("error_cost", failure)
-        finally:
-            try:
-                if self.round is not None:
-                    stuck = self._note(error, failed=True)
-            finally:
-                await self.settle(driver, amount, how)
-        if stuck is not None:
-            await hooks.warn(driver, self, "loop", stuck)
+        except BaseException as interrupt:
+            self.failure = interrupt
+        return self.settle(driver, amount, how)
 
-    def _note(self, outcome: Any, failed: bool) -> str | None:
-        """Put the outcome in the loop history. Returns a warning, if the run now looks stuck."""
-        watch = self.plan.watch
+    def _note(self, outcome: Any, raised: bool) -> None:
+        """Put the outcome in the loop history, and see whether the run now looks stuck."""
+        plan, watch = self.plan, self.plan.watch
         assert watch is not None and self.round is not None
         history, round = self.round
-        seen = watch.failure(outcome) if failed else watch.outcome(outcome)
+        seen = watch.failure(outcome) if raised else watch.outcome(outcome)
         self.round = None
-        watch.touch(history, self.tracker)
         history.leave(round, True, seen)
-        return self.plan.on_warn and looks_stuck(history, round, outcome, failed)
+        if plan.on_warn is not None and not round.running:
+            given = plan.arguments.given(self.args, self.kwargs)
+            if message := history.looks_stuck(plan.name, given, outcome, raised):
+                self.warnings += (("loop", message),)
 
-    async def withdraw(self, driver: Driver) -> None:
+    def withdraw(self, driver: Driver) -> Awaitable[None]:
         """The call never started."""
-        await self.settle(driver, 0, RELEASED)
+        return self.settle(driver, 0, RELEASED)
 
-    async def settle(self, driver: Driver, amount: Tally, how: int) -> None:
+    def settle(self, driver: Driver, amount: Tally, how: int) -> Awaitable[None]:
         """End the call, once. `amount` includes the call itself."""
         if self.done:
-            return
-        held, learner, self.done = self.held, self.plan.learner, True
+            return DONE
+        self.done = True
+        if driver.offloads and payers.any_remote(self.held):
+            return self._settle_in_time(driver, amount, how)
         try:
-            if driver.offloads and any(store.remote for store, _ in held):
-                await driver.run(partial(payers.settle, held, amount, how))
-            else:
-                payers.settle(held, amount, how)
+            payers.settle(self.held, amount, how)
         finally:
-            # Only now may the next in line start, so that it sees this call's cost.
-            if learner is not None and how == SUCCEEDED:
+            if self.plan.queues or self.round or self.caller:
+                self._make_way(amount, how)
+        return self._last_words(driver) if self.warnings or self.failure else DONE
+
+    async def _settle_in_time(self, driver: Driver, amount: Tally, how: int) -> None:
+        try:
+            await driver.run(partial(payers.settle, self.held, amount, how))
+        finally:
+            self._make_way(amount, how)
+        await self._last_words(driver)
+
+    def _make_way(self, amount: Tally, how: int) -> None:
+        """Only after settling may the next in line start, so that it sees this call's cost."""
+        if (learner := self.plan.learner) is not None:
+            if how == SUCCEEDED:
                 learner.learn(amount - CALL)
-            if self.gates:
-                self.leave_gates()
-            if self.round is not None:
-                self.round[0].leave(self.round[1], ran=not how & RELEASED)
-            if (
-                self.caller is not None
-            ):  # so that tasks which start each other form no endless chain
-                self.caller = next(self.callers(), None)
-        if learner is not None and how & ESTIMATED and amount == CALL and learner.highest is None:
-            name = printable(self.plan.name)
-            message = f"a call to {name} has no known cost and was charged nothing; set an estimate"
-            await hooks.warn(driver, self, "cost", message)
+            elif how & ESTIMATED and learner.highest is None:
+                self.warnings += (("cost", _UNKNOWN_COST.format(printable(self.plan.name))),)
+        self.leave_gates()
+        if self.round is not None:
+            self.round[0].leave(self.round[1], ran=not how & RELEASED)
+        if self.caller is not None:  # so that tasks which start each other form no endless chain
+            self.caller = next(self.callers(), None)
 
     def leave_gates(self) -> None:
         gates, self.gates = self.gates, ()
         for gate in gates:
             gate.leave(self)
+
+    async def _last_words(self, driver: Driver) -> None:
+        for reason, message in self.warnings:
+            await hooks.warn(driver, self, reason, message)
+        if self.failure is not None:
+            raise self.failure

@@ -107,19 +107,18 @@ async def _queue(call: Call) -> None:
         await call.queue(ASYNC)
     except BaseException as error:
         await call.refuse(ASYNC, error)
-        raise
 
 
 async def _withdraw(calls: list[Call]) -> None:
     """Release all the holds in one piece of work, which no cancellation can cut short."""
-    held = [pair for call in calls for pair in call.held]
+    held = [call.held for call in calls]
     for call in reversed(calls):
         call.held = ()
         finish(call.withdraw(BLOCKING))
-    if any(store.remote for store, _ in held):
-        await ASYNC.run(lambda: payers.release(held))
+    if any(map(payers.any_remote, held)):
+        await ASYNC.run(lambda: payers.release_all(held))
     else:
-        payers.release(held)
+        payers.release_all(held)
 
 
 async def _run_all(

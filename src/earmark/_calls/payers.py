@@ -37,30 +37,47 @@ def money_cap(chain: Chain) -> str | None:
     return None
 
 
-def take(orders: Sequence[Order], quiet: bool) -> list[Held]:
-    """A hold for each order, or an error and none."""
-    if len(orders) == 1:
-        store, ask = orders[0]
-        return [(store, store.reserve(ask, quiet))]
-    places: dict[Hashable, list[int]] = {}
-    for place, (store, _) in enumerate(orders):
-        places.setdefault(store.identity, []).append(place)
-    # A fixed order stops two calls from each taking half. Memory is first: it is cheap to undo.
-    groups = sorted(places.values(), key=lambda group: _rank(orders[group[0]][0]))
-    held: dict[int, Held] = {}
+def rank(order: Order) -> tuple[bool, str]:
+    """A fixed order stops two calls from each taking half. Memory is first: it is cheap to undo."""
+    return order[0].remote, str(order[0].identity)
+
+
+def any_remote(pairs: Sequence[Order] | Sequence[Held]) -> bool:
+    """For one call's orders or holds, which are ranked."""
+    return pairs[-1][0].remote if pairs else False
+
+
+def take(orders: Sequence[Order], quiet: bool = False) -> list[Held]:
+    """A hold for each of one call's orders, or an error and none."""
+    held = []
     try:
-        for group in groups:
-            store, asks = orders[group[0]][0], [orders[place][1] for place in group]
-            holds = store.reserve_all(asks, quiet) if asks[1:] else [store.reserve(asks[0], quiet)]
-            held.update((place, (store, hold)) for place, hold in zip(group, holds, strict=True))
+        for store, ask in orders:
+            held.append((store, store.reserve(ask, quiet)))
     except BaseException:
-        release(list(held.values()))
+        release(held)
         raise
-    return [held[place] for place in range(len(orders))]
+    return held
 
 
-def _rank(store: Store) -> tuple[bool, str]:
-    return store.remote, str(store.identity)
+def take_all(batch: Sequence[Sequence[Order]], quiet: bool) -> list[list[Held]]:
+    """The same for several calls, in one step on each ledger."""
+    if len(batch) == 1:
+        return [take(batch[0], quiet)]
+    ledgers: dict[Hashable, list[tuple[Order, int]]] = {}
+    for place, orders in enumerate(batch):
+        for order in orders:
+            ledgers.setdefault(order[0].identity, []).append((order, place))
+    held: list[list[Held]] = [[] for _ in batch]
+    try:
+        for group in sorted(ledgers.values(), key=lambda group: rank(group[0][0])):
+            store = group[0][0][0]
+            holds = store.reserve_all([ask for (_, ask), _ in group], quiet)
+            for (_, place), hold in zip(group, holds, strict=True):
+                held[place].append((store, hold))
+    except BaseException:
+        release_all(held)
+        raise
+    return held
 
 
 def settle(held: Sequence[Held], amount: Tally, how: int) -> None:
@@ -73,3 +90,8 @@ def settle(held: Sequence[Held], amount: Tally, how: int) -> None:
 
 def release(held: Sequence[Held]) -> None:
     settle(held, 0, RELEASED)
+
+
+def release_all(batch: Sequence[Sequence[Held]]) -> None:
+    for held in batch:
+        release(held)

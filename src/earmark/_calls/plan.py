@@ -19,8 +19,8 @@ from .arguments import POSITIONAL, Args, Arguments, Kwargs
 from .checking import checked_keys, to_tracker
 from .gates import Gate
 from .learning import Learner
-from .payers import Order, money_cap, payers
-from .run import Run, current_run
+from .payers import Order, money_cap, payers, rank
+from .run import current_run
 from .watching import Watch
 
 
@@ -71,10 +71,13 @@ class Plan:
             module = str(getattr(underlying(fn), "__module__", ""))
             self.watch = Watch(loop, signature, self.name, module, self.arguments)
         self.queues = self.slots is not None or self.learner is not None
-        # What every call outside a run asks for, if that never changes.
-        self.fixed: list[Order] | None = None
-        if self.tracker is not None and not (self.estimator or self.learner or self.key):
-            self.fixed = self.orders([self.tracker], self.estimate, None)
+        self.prompt = self.enforce and not (
+            self.queues or self.wait
+        )  # it admits or refuses at once
+        self.last: tuple[object, list[Order]] = (
+            None,
+            [],
+        )  # the latest orders, and what decided them
 
     def _plan_price(self, estimate: Any, cost: Any, error_cost: Any) -> None:
         self.estimator = checked_function(estimate, "estimate") if callable(estimate) else None
@@ -97,7 +100,7 @@ class Plan:
         self.budgeted = budget is not None
         self.tracker = self._own = None
         priced = bool(self.estimate or self.estimator or self.cost)
-        self._needs_run = priced and not self.budgeted
+        self.needs_run = priced and not self.budgeted
         # Keys belong to a scope, so a guard with keys and nothing else gets a scope of its own.
         if self.chooser is None and (self.budgeted or (self.key and not priced)):
             self.tracker = self._checked(to_tracker(budget, self.name))
@@ -127,14 +130,11 @@ class Plan:
     def choose(self, args: Args, kwargs: Kwargs) -> BudgetTracker:
         return self._checked(self.chooser(*args, **kwargs))
 
-    def trackers(self, own: BudgetTracker | None, run: Run | None) -> list[BudgetTracker]:
-        if run is None and self._needs_run:
-            raise EarmarkError(
-                f"{printable(self.name)} has a price but no budget; give its guard a budget, "
-                "or call it inside `with earmark.Run(...)` (in another thread, through run.bind)"
-            )
-        found = [] if own is None else [own]
-        return found if run is None else found + [each.budget for each in run._runs]
+    def no_budget(self) -> EarmarkError:
+        return EarmarkError(
+            f"{printable(self.name)} has a price but no budget; give its guard a budget, "
+            "or call it inside `with earmark.Run(...)` (in another thread, through run.bind)"
+        )
 
     def orders(
         self, trackers: Sequence[BudgetTracker], estimate: Tally, key: str | None
@@ -146,7 +146,7 @@ class Plan:
             ask = Ask(view, estimate + CALL, lease, self.name, key, need=need, units=units)
             found.append((store, ask))
             key = None  # it belongs to the first payer's scope
-        return found
+        return sorted(found, key=rank) if found[1:] else found
 
     def overflow(self, args: Args, kwargs: Kwargs, cap: int) -> ContextLimitError | None:
         if self._measure is None:

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from functools import partial
-from itertools import islice
 from typing import TYPE_CHECKING
 
 from .._rules.errors import BudgetExceededError, DuplicateCallError, GuardTripped
 from .._rules.holds import Ask
 from .._runtime.drivers import Driver
-from .payers import Held, Order, release, take
+from .payers import Order, any_remote, release_all, take_all
 from .waiting import Patience
 
 if TYPE_CHECKING:
@@ -20,12 +19,10 @@ async def reserve(driver: Driver, call: "Call") -> None:
     plan = call.plan
     if plan.queues:
         await call.queue(driver)
-    if not plan.enforce:
-        await reserve_shadow(driver, call)
-    elif plan.wait:
+    if plan.enforce:
         await reserve_batch(driver, [call], requeue=plan.queues)
     else:
-        call.held = await _take(driver, call.orders())
+        await reserve_shadow(driver, call)
 
 
 async def reserve_batch(driver: Driver, calls: Sequence["Call"], requeue: bool = False) -> None:
@@ -33,16 +30,14 @@ async def reserve_batch(driver: Driver, calls: Sequence["Call"], requeue: bool =
     first, wait = calls[0], min(call.plan.wait for call in calls)
     patience = Patience(wait)
     while True:
-        each = [call.orders() for call in calls]
-        orders = [order for own in each for order in own]
+        orders = [call.orders() for call in calls]
         try:
             # A refusal that another try follows stays out of the history.
-            held = iter(await _take(driver, orders, quiet=wait > 0))
-            break
+            return await _take(driver, calls, orders, quiet=wait > 0)
         except BudgetExceededError as refusal:
             if not wait:
                 raise
-            ledgers = {store.identity for store, _ in orders}
+            ledgers = {store.identity for own in orders for store, _ in own}
             theirs = (pair for caller in first.callers() for pair in caller.held)
             pause = patience.pause(refusal, (h for store, h in theirs if store.identity in ledgers))
         if pause is None:
@@ -53,21 +48,19 @@ async def reserve_batch(driver: Driver, calls: Sequence["Call"], requeue: bool =
         if requeue:
             await first.queue(driver)
         first.check_halt()
-    for call, own in zip(calls, each, strict=True):
-        call.held = list(islice(held, len(own)))
 
 
 async def reserve_shadow(driver: Driver, call: "Call") -> None:
     """Note what would have refused the call, and hold its estimate all the same."""
     orders = call.orders()
     try:
-        call.held = await _take(driver, orders)
+        await _take(driver, [call], [orders])
     except GuardTripped as trip:
         call.trip(trip)
         try:
-            call.held = await _take(driver, _unrefusable(orders, keyed=True))
+            await _take(driver, [call], [_unrefusable(orders, keyed=True)])
         except DuplicateCallError:
-            call.held = await _take(driver, _unrefusable(orders, keyed=False))
+            await _take(driver, [call], [_unrefusable(orders, keyed=False)])
 
 
 def _unrefusable(orders: list[Order], keyed: bool) -> list[Order]:
@@ -80,7 +73,12 @@ def _unrefusable(orders: list[Order], keyed: bool) -> list[Order]:
     ]
 
 
-async def _take(driver: Driver, orders: list[Order], quiet: bool = False) -> list[Held]:
-    if driver.offloads and any(store.remote for store, _ in orders):
-        return await driver.run(partial(take, orders, quiet), undo=release)
-    return take(orders, quiet)
+async def _take(
+    driver: Driver, calls: Sequence["Call"], orders: list[list[Order]], quiet: bool = False
+) -> None:
+    if driver.offloads and any(map(any_remote, orders)):
+        held = await driver.run(partial(take_all, orders, quiet), undo=release_all)
+    else:
+        held = take_all(orders, quiet)
+    for call, own in zip(calls, held, strict=True):
+        call.held = own

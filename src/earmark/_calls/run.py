@@ -23,6 +23,12 @@ _HALTING: Final = ("budget", "loop", "context")
 current_run: ContextVar["Run | None"] = ContextVar("earmark_run", default=None)
 
 
+def paying(own: BudgetTracker | None, run: "Run | None") -> list[BudgetTracker]:
+    """A call's own budget, and then those of the runs around it."""
+    found = [] if own is None else [own]
+    return found if run is None else found + [each.budget for each in run._runs]
+
+
 class Run:
     """Guarded calls inside the block, child tasks included, also pay `budget` and share one loop
     history.

@@ -48,7 +48,7 @@ class Watch:
         self._detector = loop if isinstance(loop, LoopDetector) else None
         self.rule = self._detector._rule if self._detector else to_rule(**settings)
         # Outside a run: a history for each budget scope, the longest unused first.
-        self._histories: OrderedDict[Hashable, tuple[History, Callable[[], float]]] = OrderedDict()
+        self._histories: OrderedDict[Hashable, History] = OrderedDict()
 
     def round(self, args: Args, kwargs: Kwargs) -> Round:
         if self._signature is not None:
@@ -67,11 +67,11 @@ class Watch:
         if of_run is not None:
             return of_run
         scope = tracker and (tracker._store.identity, tracker._path)
-        found = self._histories.get(scope)
-        if found is None:
-            clock = (tracker and tracker._store.clock) or time.monotonic
-            found = self._histories.setdefault(scope, (History(), clock))
-        history, now = found[0], found[1]()
+        history = self._histories.get(scope)
+        if history is None:
+            clock = (tracker._store.clock if tracker else None) or time.monotonic
+            history = self._histories.setdefault(scope, History(clock))
+        now = history.clock()
         if now - history.used > _IDLE_SECONDS and not history.running and history.rounds:
             history.clear()
         history.used = now
@@ -83,18 +83,14 @@ class Watch:
         with suppress(KeyError, RuntimeError, StopIteration):  # another thread is doing the same
             self._histories.move_to_end(in_use)
             while True:
-                scope, (history, clock) = next(iter(self._histories.items()))
-                if clock() - history.used <= _IDLE_SECONDS:
+                scope, history = next(iter(self._histories.items()))
+                if history.clock() - history.used <= _IDLE_SECONDS:
                     return
                 if history.running:
-                    history.used = clock()
+                    history.used = history.clock()
                     self._histories.move_to_end(scope)
                 else:
                     del self._histories[scope]
-
-    def touch(self, history: History, tracker: BudgetTracker | None) -> None:
-        """Idle time starts when a call ends."""
-        history.used = ((tracker and tracker._store.clock) or time.monotonic)()
 
     def outcome(self, result: object) -> object:
         if self._progress is False:

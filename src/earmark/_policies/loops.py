@@ -1,7 +1,8 @@
 """A history of calls, and the rule that says when one more would be a loop."""
 
 import threading
-from collections.abc import Hashable
+import time
+from collections.abc import Callable, Hashable
 from typing import Any, Final, NamedTuple
 
 from .._rules.amounts import to_count
@@ -9,6 +10,7 @@ from .._rules.errors import LoopDetectedError
 from .._rules.names import printable
 from .._runtime.forks import watch_forks
 from .fingerprints import digest
+from .stuck import Signs
 
 # An outcome that is like no other. An outcome of `None`, not known or not compared, is like all.
 PROGRESS: Final = object()
@@ -56,14 +58,15 @@ _shared = _Lock()
 
 
 class History:
-    __slots__ = ("rounds", "running", "signs", "used", "window")
+    __slots__ = ("clock", "rounds", "running", "signs", "used", "window")
 
-    def __init__(self) -> None:
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self.clock = clock
         self.rounds: list[Round] = []
         self.running: dict[Hashable, Round] = {}
         self.window = 0  # the widest that any guard judges by
-        self.used = 0.0
-        self.signs: Any = None  # what `stuck` keeps
+        self.used = 0.0  # when a call last came or ended
+        self.signs: Signs | None = None
 
     def enter(
         self, new: Round, rule: LoopRule, by_outcome: bool, enforce: bool = True
@@ -91,7 +94,7 @@ class History:
         rounds = self.rounds
         with _shared.lock:
             if ran:
-                round.ran, round.outcome = True, outcome
+                round.ran, round.outcome, self.used = True, outcome, self.clock()
             round.running -= 1
             if round.running or self.running.get(round.key) is not round:
                 return
@@ -109,6 +112,12 @@ class History:
         """Record a call that takes no time, so that it overlaps no other."""
         with _shared.lock:
             self.leave(self.enter(new, rule, by_outcome=False)[0], ran=True)
+
+    def looks_stuck(
+        self, name: str, arguments: object, outcome: object, raised: bool
+    ) -> str | None:
+        signs = self.signs = self.signs or Signs()
+        return signs.see(name, arguments, outcome, raised)
 
     def clear(self, guard: object = None) -> None:
         """Forget all calls, or those whose keys are tagged with `guard`."""

@@ -7,10 +7,10 @@ asyncio or trio. `BLOCKING` never yields, so `finish` can run the same coroutine
 import sys
 import threading
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, Final, TypeVar, cast
 
 from .workers import workers
 
@@ -139,8 +139,16 @@ IMPATIENT = _Impatient()
 ASYNC = _Async()
 
 
-def finish(steps: Coroutine[Any, Any, None]) -> None:
-    """Run a coroutine that was given a blocking driver."""
-    for _ in steps.__await__():
-        steps.close()
-        raise RuntimeError("an async hook cannot be awaited by a call that is not async")
+class _Done:
+    __await__ = staticmethod(().__iter__)
+
+
+# What a step gives when it had nothing to wait for. It costs far less than a coroutine.
+DONE: Final = cast(Awaitable[None], _Done())
+
+
+def finish(steps: Awaitable[None]) -> None:
+    """Run steps that were given a blocking driver."""
+    if steps is not DONE:
+        for _ in steps.__await__():
+            raise RuntimeError("a step with a blocking driver tried to yield")
