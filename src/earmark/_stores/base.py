@@ -111,7 +111,7 @@ def announce(view: View, crossings: Iterable[tuple[int, Crossing]]) -> None:
 
 def read_stored(scope: Scope, parent: Scope | None, now: float, expiries: int) -> Reading:
     """A scope's reading under its stored limits."""
-    limits = effective(Link(scope.path), scope, parent and parent.each_child)
+    limits = effective(Link(scope.path), scope, parent.each_child if parent else None)
     scope.provide(limits, now, expiries)
     scope.advance(now)
     return scope.read(now, limits)

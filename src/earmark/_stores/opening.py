@@ -1,8 +1,22 @@
-"""From a tracker's `store` argument to a store, with no I/O."""
+"""From a tracker's `store` argument to a store, with no I/O.
 
+Each kind of shared store is imported only when one is opened, which keeps `import earmark` light.
+"""
+
+import os
+from typing import TYPE_CHECKING, Final
+
+from .._rules.errors import StoreUnavailableError
 from .._rules.grace import OutagePolicy
+from .._rules.names import printable
 from .base import Clock, Retention, Store
 from .memory import MemoryStore
+
+if TYPE_CHECKING:
+    from .shared.backend import Place
+    from .shared.store import SharedStore
+
+_FORMS: Final = '"sqlite:///relative.db", "sqlite:////absolute.db", "redis://…" or "rediss://…"'
 
 
 def open_store(
@@ -11,4 +25,59 @@ def open_store(
     """`root` is the root scope's path, or `None` if the tracker was given no name."""
     if store is None:
         return MemoryStore(clock, retention)
-    raise TypeError("store must be None")
+    from .shared.store import SharedStore
+
+    place = _place(store)
+    if root is None:
+        raise ValueError("a shared store needs a name, by which other processes find the budget")
+    return SharedStore(place, root, clock, policy, retention)
+
+
+def open_existing(store: object, root: str) -> "SharedStore":
+    """A store that creates neither a file nor a root, for those who only look and steer."""
+    from .shared.store import SharedStore
+
+    return SharedStore(_place(store), root, None, "closed", Retention(), create=False)
+
+
+def stored_roots(store: object) -> list[str]:
+    """The paths of the root scopes in a shared store. Creates nothing."""
+    from .shared.backend import Outage
+
+    place = _place(store)
+    try:
+        return sorted(place.roots())
+    except Outage as failure:
+        raise StoreUnavailableError(printable(f"the store {place.name} {failure}")) from None
+
+
+def _place(store: object) -> "Place":
+    # No message quotes `store`, which may have a password in it.
+    if isinstance(store, os.PathLike):
+        return _file(os.fsdecode(store))
+    if isinstance(store, str):
+        scheme, _, rest = store.partition("://")
+        if scheme.lower() == "sqlite" and rest.startswith("/"):
+            return _file(rest[1:])
+        if scheme.lower() not in ("redis", "rediss"):
+            raise ValueError(f"store must be a URL such as {_FORMS}")
+    elif not any(kind.__module__.startswith("redis.") for kind in type(store).__mro__):
+        raise TypeError(
+            f"store must be a URL, a pathlib.Path or a redis-py client, not {type(store).__name__}"
+        )
+    try:
+        from .redis.servers import server_for
+    except ModuleNotFoundError as error:
+        if error.name != "redis":
+            raise
+        raise ImportError('a Redis store needs redis-py: install the "redis" extra') from None
+    return server_for(store)
+
+
+def _file(path: str) -> "Place":
+    if path in ("", ":memory:") or "\0" in path:
+        raise ValueError("a SQLite store needs a file's path; for memory, leave store out")
+    from .sqlite.backend import file_at
+
+    # Resolved now, so that a later change of directory cannot lead to another budget.
+    return file_at(os.path.realpath(os.path.expanduser(path)))

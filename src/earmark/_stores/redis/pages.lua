@@ -1,0 +1,49 @@
+-- Reads one page of something. ARGV: what, where to go on from, and its own arguments.
+-- The reply is where to go on from, which is empty at the end, and then the page's items in a row.
+
+local PAGE = 500
+local what, from = ARGV[1], ARGV[2]
+local reply = {''}
+
+local function add(...)
+  for _, item in ipairs({...}) do reply[#reply + 1] = item end
+end
+
+-- Items come in threes: a path, then no span and its record, or a span and its buckets.
+local function add_scope(path, text)
+  add(path, '', text)
+  if find(text, '["rolling:', 1, true) then
+    for _, meter in ipairs(decode(text)[12]) do
+      local packed = meter[10] and meter[8] ~= 0 and call('HGET', BUCKETS, path .. '//' .. meter[1])
+      if packed then add(path, meter[1], packed) end
+    end
+  end
+end
+
+local function scan(key, visit)
+  local cursor, items = unpack(call(key == SCOPES and 'HSCAN' or 'ZSCAN', key,
+    from == '' and '0' or from, 'COUNT', PAGE))
+  for i = 1, #items, 2 do visit(items[i], items[i + 1]) end
+  if cursor ~= '0' then reply[1] = cursor end
+end
+
+if what == 'scope' then
+  local text = call('HGET', SCOPES, ARGV[3])
+  if text then add_scope(ARGV[3], text) end
+elseif what == 'scopes' then
+  scan(SCOPES, function(path, text)
+    if sub(path, 1, #ARGV[3]) == ARGV[3] then add_scope(path, text) end
+  end)
+elseif what == 'holds' then
+  scan(LEASES, function(id) add(id, call('HGET', HOLDS, id) or '') end)
+elseif what == 'history' then
+  local entries = call('XREVRANGE', HISTORY, from == '' and '+' or '(' .. from, '-', 'COUNT', PAGE)
+  for _, entry in ipairs(entries) do add(entry[1], entry[2][2]) end
+  if #entries == PAGE then reply[1] = entries[PAGE][1] end
+elseif what == 'totals' then
+  local start = from == '' and '[' .. ARGV[3] or '(' .. from
+  local fields = call('ZRANGEBYLEX', TOTALS_INDEX, start, '(' .. ARGV[4], 'LIMIT', 0, PAGE)
+  for _, field in ipairs(fields) do add(field, call('HGET', TOTALS, field) or '') end
+  if #fields == PAGE then reply[1] = fields[PAGE] end
+end
+return reply

@@ -1,0 +1,45 @@
+"""The Lua scripts, the keys that they are given, and what runs them."""
+
+import hashlib
+from collections.abc import Sequence
+from importlib.resources import files
+from typing import Any, Final, NamedTuple, Protocol
+from urllib.parse import quote, unquote
+
+
+class Script(NamedTuple):
+    source: bytes
+    sha: bytes
+
+
+def _joined(*parts: str) -> Script:
+    folder = files(__package__)
+    source = b"\n".join(folder.joinpath(f"{part}.lua").read_bytes() for part in parts)
+    return Script(source, hashlib.sha1(source, usedforsecurity=False).hexdigest().encode())
+
+
+STEP: Final = _joined("prelude", "meters", "formats", "scopes", "storage", "ledger", "steps")
+PAGES: Final = _joined("prelude", "pages")
+
+HEADS: Final = "earmark:{*}:head"
+_KEYS: Final = (  # in the order of `prelude.lua`
+    *("head", "scopes", "buckets", "holds", "leases", "keys", "timers"),
+    *("settled", "lasting", "replies", "history", "totals", "totals-index"),
+)
+
+
+def keys_of(root: str) -> tuple[bytes, ...]:
+    """One cluster slot has them all. Quoting keeps a name's braces out of the tag."""
+    return tuple(f"earmark:{{{quote(root, safe='')}}}:{name}".encode() for name in _KEYS)
+
+
+def root_of(head: str) -> str:
+    return unquote(head.removeprefix("earmark:{").removesuffix("}:head"))
+
+
+class Runner(Protocol):
+    def run(
+        self, code: Script, keys: Sequence[bytes], values: Sequence[bytes], extra: float = 0
+    ) -> Any: ...
+
+    def check_eviction(self, policy: str) -> None: ...

@@ -1,0 +1,203 @@
+"""Getting a script run on a server, within a time limit, by URL or through the user's client."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Final, TypeVar
+from urllib.parse import urlsplit
+from weakref import WeakValueDictionary
+
+import redis
+from redis.backoff import NoBackoff
+from redis.exceptions import NoScriptError, RedisClusterException
+from redis.retry import Retry
+
+from ..._rules.names import printable
+from ..._runtime.log import logger
+from ..._runtime.workers import Workers
+from ..shared.backend import Backend, Outage, Unusable, damaged
+from .backend import ServerBackend
+from .scripts import HEADS, Script, root_of
+
+T = TypeVar("T")
+
+TIMEOUT_SECONDS = 1.0
+_FAILURES: Final = (redis.RedisError, RedisClusterException, OSError)
+
+
+class Server(ABC):
+    def __init__(self, settings: dict[str, Any], address: str | None = None) -> None:
+        host = str(settings.get("host", "localhost")).lower()
+        address = address or settings.get("path") or f"{host}:{settings.get('port', 6379)}"
+        self.name = f"redis://{address}/{int(settings.get('db') or 0)}"
+        self.identity: Hashable = self.name.replace("//localhost:", "//127.0.0.1:")
+        self._password = settings.get("password")
+        self._warned = False
+
+    @abstractmethod
+    def _command(self, command: Sequence[Any], extra: float) -> Any:
+        """The raw reply. `extra` is the seconds that the command may take beyond the usual."""
+
+    @abstractmethod
+    def _scan(self, pattern: str) -> list[Any]: ...
+
+    def run(
+        self, code: Script, keys: Sequence[bytes], values: Sequence[bytes], extra: float = 0
+    ) -> Any:
+        try:
+            try:
+                return self._command(("EVALSHA", code.sha, len(keys), *keys, *values), extra)
+            except NoScriptError:  # EVAL also caches it, and on the very node that lacks it
+                return self._command(("EVAL", code.source, len(keys), *keys, *values), extra)
+        except _FAILURES as error:
+            raise self._failure(error) from None
+
+    def backend(self, root: str, create: bool) -> Backend:
+        return ServerBackend(self, root, create)
+
+    def roots(self) -> list[str]:
+        try:
+            found = self._scan(HEADS)
+        except _FAILURES as error:
+            raise self._failure(error) from None
+        names = {key if isinstance(key, str) else key.decode(errors="replace") for key in found}
+        return list(map(root_of, names))
+
+    def check_eviction(self, policy: str) -> None:
+        # No key has a time to live, so the volatile policies pass them all by.
+        if policy.startswith("allkeys") and not self._warned:
+            self._warned = True
+            logger.warning(
+                "%s has the eviction policy %s, which can silently drop a budget; "
+                "set its maxmemory-policy to noeviction",
+                printable(self.name),
+                printable(policy),
+            )
+
+    def _failure(self, error: Exception, sent: bool = True) -> Outage:
+        text = str(error).partition(" script: ")[0].rstrip(".")
+        if isinstance(self._password, str) and self._password:
+            text = text.replace(self._password, "…")
+        if isinstance(error, redis.AuthenticationError):
+            return Outage("refused the user name or password", sent=False)
+        if not isinstance(error, redis.ResponseError):
+            return Outage(f"cannot be reached ({text or type(error).__name__})", sent=sent)
+        if "WRONGTYPE" in text:
+            return Unusable("has other data under earmark's keys; use another store or name")
+        if re.search(r"user_script:\d+: ", text):
+            return damaged("a record cannot be read")
+        if isinstance(error, redis.exceptions.AskError):
+            return Unusable("is a node of a cluster; pass a redis.RedisCluster as the store")
+        return Outage(f"answered with an error ({text})", sent=sent)
+
+
+class _ByUrl(Server):
+    """Connections of our own, whose sockets have the timeouts."""
+
+    def __init__(self, url: str) -> None:
+        try:
+            parts = urlsplit(url)
+            if not re.fullmatch(r"/?\d*", parts.path) or parts.fragment or "@" in parts.query:
+                raise ValueError
+            self._pool = redis.ConnectionPool.from_url(
+                url,
+                socket_timeout=TIMEOUT_SECONDS,
+                socket_connect_timeout=TIMEOUT_SECONDS,
+                retry=Retry(NoBackoff(), 0),
+                max_connections=2**31,  # one for each thread that is in a step
+            )
+            self._pool.connection_class(**self._pool.connection_kwargs)  # checks the options
+        except (ValueError, TypeError, redis.RedisError):
+            # Their messages can quote a piece of the password.
+            raise ValueError(
+                'store must be a URL such as "redis://user:password@host:6379/0", with only '
+                "redis-py's options, and with special characters in the password percent-encoded"
+            ) from None
+        super().__init__(self._pool.connection_kwargs)
+
+    def __del__(self) -> None:
+        if hasattr(self, "_pool"):
+            self._pool.disconnect()
+
+    def _command(self, command: Sequence[Any], extra: float, again: bool = False) -> Any:
+        try:
+            connection: Any = self._pool.get_connection()
+        except _FAILURES as error:
+            raise self._failure(error, sent=again) from None
+        try:
+            connection.send_command(*command)
+            if extra:
+                connection.can_read(timeout=extra)
+            return connection.read_response(disable_decoding=True)
+        except redis.ResponseError:
+            raise
+        except BaseException as error:
+            connection.disconnect()  # its reply may yet come, and must not answer another request
+            if again or not isinstance(error, redis.ConnectionError):
+                raise
+        finally:
+            self._pool.release(connection)
+        # A connection that has lain idle may have been cut without our knowing.
+        return self._command(command, extra, again=True)
+
+    def _scan(self, pattern: str) -> list[Any]:
+        cursor, found = b"0", []
+        while True:
+            cursor, keys = self._command(("SCAN", cursor, "MATCH", pattern, "COUNT", 1000), 0)
+            found += keys
+            if cursor == b"0":
+                return found
+
+
+# Not the shared pool: its threads wait for these.
+_callers: Final = Workers(256)
+
+
+class _ByClient(Server):
+    """The user's client may wait and retry for ever, so it is called from another thread."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        address = None
+        if isinstance(client, redis.RedisCluster):
+            settings = self._client.get_connection_kwargs()
+            address = min(node.name for node in self._client.get_nodes())
+        elif isinstance(client, redis.Redis):
+            pool = client.connection_pool
+            settings = pool.connection_kwargs
+            if isinstance(pool, redis.SentinelConnectionPool):
+                nearest = pool.sentinel_manager.sentinels[0].connection_pool.connection_kwargs
+                address = f"{nearest.get('host')}:{nearest.get('port')}/{pool.service_name}"
+        else:
+            raise TypeError(
+                "store must be a redis.Redis, a redis.RedisCluster or a Sentinel's master_for(); "
+                "give async code the plain client too, and it will be called from a thread"
+            )
+        super().__init__(settings, address)
+
+    def _within(self, seconds: float, work: Callable[[], T]) -> T:
+        job = _callers.submit(work)
+        try:
+            job.exception(seconds)
+        except TimeoutError:
+            raise Outage(f"gave no answer within {seconds:g} s", sent=not job.cancel()) from None
+        return job.result()
+
+    def _command(self, command: Sequence[Any], extra: float) -> Any:
+        return self._within(
+            TIMEOUT_SECONDS + extra,
+            lambda: self._client.execute_command(*command, NEVER_DECODE=True),
+        )
+
+    def _scan(self, pattern: str) -> list[Any]:
+        return self._within(60, lambda: list(self._client.scan_iter(match=pattern, count=1000)))
+
+
+_servers: WeakValueDictionary[object, Server] = WeakValueDictionary()
+
+
+def server_for(store: object) -> Server:
+    key = store if isinstance(store, str) else id(store)  # a server keeps its client alive
+    return _servers.get(key) or _servers.setdefault(
+        key, _ByUrl(store) if isinstance(store, str) else _ByClient(store)
+    )

@@ -1,0 +1,271 @@
+"""One process's way to one ledger, and what it still has to write there.
+
+After a failure the channel is down, and calls are turned away without waiting. A thread tries the
+store until it answers. Then the backlog is written before any new step, so that no call is
+admitted against a ledger that lacks the outage's spend.
+"""
+
+import atexit
+import os
+import sys
+import threading
+import time
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Final, NamedTuple, TypeVar
+
+from ..._rules.errors import EarmarkError
+from ..._rules.holds import Link, View
+from ..._rules.names import printable
+from ..._rules.wording import dollars
+from ..._runtime.forks import watch_forks
+from ..._runtime.log import log_failure, logger
+from ..base import Clock, Retention, announce
+from .backend import Outage, Place, Step
+
+T = TypeVar("T")
+
+RETRY_SECONDS: Final = 0.5
+_QUICK_SECONDS: Final = 0.05  # a failure this quick costs so little that any call may try again
+_DECLARATIONS_PER_STEP: Final = 100
+_EXIT_SECONDS: Final = 15
+
+
+class Write(NamedTuple):
+    """A step that must reach the store, however late."""
+
+    step: Step
+    work: Callable[[Step], object]
+    usd: int  # the spend that is lost if it never does
+
+
+class Channel:
+    def __init__(self, place: Place, root: str, create: bool) -> None:
+        self.root = root
+        self.name = place.name
+        self.backend = place.backend(root, create)
+        self._declarations: dict[str, Link] = {}
+        self._retention: Retention | None = None
+        self.forked()
+        watch_forks(self)
+
+    def forked(self) -> None:
+        """A child leaves the backlog to its parent."""
+        self.lock = threading.Lock()  # never held during I/O
+        self.outage: object = None  # stands for the present outage, until its backlog is written
+        self._failure: Outage | None = None  # set while the channel is down
+        self._quick = False
+        self._clock: Clock | None = None
+        self._backlog: OrderedDict[int, Write] = OrderedDict()
+        self._recovering = threading.Lock()
+        self._watched = False
+        _indebted.discard(self)
+
+    def declare(self, link: Link) -> None:
+        with self.lock:
+            if (old := self._declarations.get(link.path)) is not None:
+                limits = old.limits if link.limits is None else link.limits
+                each_child = old.each_child if link.each_child is None else link.each_child
+                link = Link(link.path, limits, each_child)
+            self._declarations[link.path] = link
+
+    def retain(self, retention: Retention) -> None:
+        with self.lock:
+            pairs = zip(retention, self._retention or Retention(), strict=True)
+            self._retention = Retention(*(old if new is None else new for new, old in pairs))
+
+    def run(self, step: Step, work: Callable[[Step], T]) -> T:
+        """Take a step and give its warnings, or raise `Outage`."""
+        if self.outage is not None or self._backlog:
+            self._catch_up()
+        try:
+            return self._send(step, work)
+        finally:
+            if step.crossings:
+                announce(step.view, step.crossings)
+
+    def owe(self, write: Write) -> None:
+        with self.lock:
+            self._backlog[write.step.token] = write
+            _indebted.add(self)
+        _flush_at_exit()
+        self._watch()
+
+    def cancel(self, write: Write) -> None:
+        with self.lock:
+            self._backlog.pop(write.step.token, None)
+
+    def _send(self, step: Step, work: Callable[[Step], T]) -> T:
+        # Declarations stay until a step with them is answered, so no other step can overtake them.
+        links: list[Link] = []
+        if self._declarations:
+            with self.lock:
+                links = list(self._declarations.values())
+            while len(links) > _DECLARATIONS_PER_STEP:
+                early = Step(View(), step.clock)
+                early.declarations = [links.pop() for _ in range(_DECLARATIONS_PER_STEP)]
+                self._attempt(early, self.backend.tick)
+        step.declarations, step.retention = links, self._retention
+        return self._attempt(step, work)
+
+    def _attempt(self, step: Step, work: Callable[[Step], T]) -> T:
+        started = time.monotonic()
+        try:
+            result = work(step)
+        except Outage as failure:
+            self._fail(failure, time.monotonic() - started, step.clock)
+            raise
+        except EarmarkError:  # a refusal is an answer
+            self._delivered(step)
+            raise
+        if step.declarations or step.retention:
+            self._delivered(step)
+        return result
+
+    def _delivered(self, step: Step) -> None:
+        with self.lock:
+            for link in step.declarations:
+                if self._declarations.get(link.path) is link:
+                    del self._declarations[link.path]
+            if self._retention is step.retention:
+                self._retention = None
+
+    def _fail(self, failure: Outage, took: float, clock: Clock | None) -> None:
+        with self.lock:
+            first = self.outage is None
+            self.outage = self.outage or object()
+            # A copy, because a traceback would keep this channel and the caller's frames alive.
+            self._failure = _unsent(failure)
+            self._quick, self._clock = took < _QUICK_SECONDS, clock
+        if first:
+            logger.warning("%s", self.describe(failure))
+        self._watch()
+
+    def describe(self, failure: Outage) -> str:
+        return printable(f"the store for {self.root}, {self.name}, {failure}")
+
+    def _catch_up(self) -> None:
+        failure = self._failure
+        if failure is None:
+            self._recovering.acquire()  # the store answers, so the wait is only for the backlog
+            if (failure := self._failure) is not None and not self._quick:
+                self._recovering.release()
+                raise _unsent(failure)
+        elif not (self._quick and self._recovering.acquire(blocking=False)):
+            raise _unsent(failure)
+        try:
+            self._recover()
+        except Outage as again:
+            raise _unsent(again) from None
+
+    def _recover(self) -> None:
+        """Write the backlog. The caller has taken `_recovering`, which is released here."""
+        warned = []
+        try:
+            if self._failure is not None:
+                self._send(Step(View(), self._clock), self.backend.tick)
+                self._failure = None
+            while (write := self._next_write()) is not None:
+                try:
+                    self._send(write.step, write.work)
+                except EarmarkError as error:
+                    logger.warning("a write that was delayed by an outage was refused: %s", error)
+                self.cancel(write)
+                if write.step.crossings:
+                    warned.append(write.step)
+        finally:
+            self._recovering.release()
+            for step in warned:
+                announce(step.view, step.crossings)
+
+    def _next_write(self) -> Write | None:
+        with self.lock:
+            if self._backlog:
+                return next(iter(self._backlog.values()))
+            _indebted.discard(self)
+            if self.outage is None or self._failure is not None:
+                return None
+            self.outage = None
+        logger.info("%s", printable(f"the store for {self.root}, {self.name}, is back"))
+        return None
+
+    def _watch(self) -> None:
+        with self.lock:
+            if self._watched:
+                return
+            self._watched = True
+        watcher = threading.Thread(
+            target=_keep_trying, args=(weakref.ref(self),), name="earmark-recovery", daemon=True
+        )
+        try:
+            watcher.start()
+        except RuntimeError:  # the interpreter is shutting down, or is out of threads
+            self._watched, self._quick = False, True
+
+    def retry(self, patience: float = -1) -> None:
+        if self._recovering.acquire(timeout=patience):
+            try:
+                with suppress(Outage):
+                    self._recover()
+            except Exception as error:
+                log_failure("writing to the store", error)
+
+    def needs_watching(self) -> bool:
+        with self.lock:
+            self._watched = self.outage is not None or bool(self._backlog)
+            return self._watched
+
+    def flush(self) -> None:
+        """The last try, at exit."""
+        self.retry(_EXIT_SECONDS)
+        with self.lock:
+            lost = list(self._backlog.values())
+            _indebted.discard(self)
+        if lost:
+            logger.warning(
+                "exiting with %d writes, and %s of spend, that may not have reached %s in %s",
+                len(lost),
+                dollars(sum(write.usd for write in lost)),
+                printable(self.root),
+                printable(self.name),
+            )
+
+
+def _unsent(failure: Outage) -> Outage:
+    copy = Exception.__new__(type(failure), *failure.args)
+    copy.sent = False
+    return copy
+
+
+def _keep_trying(reference: "weakref.ref[Channel]") -> None:
+    pause = RETRY_SECONDS
+    while True:
+        time.sleep(pause)
+        started = time.monotonic()
+        if (channel := reference()) is None:
+            return
+        channel.retry()
+        if not channel.needs_watching():
+            return
+        del channel  # one that has no trackers and owes nothing may go
+        pause = max(0.01, RETRY_SECONDS - (time.monotonic() - started))
+
+
+_indebted: set[Channel] = set()  # kept alive even if their trackers are gone
+_flushing_in: int | None = None
+
+
+@atexit.register
+def _flush() -> None:
+    for channel in list(_indebted):
+        channel.flush()
+
+
+def _flush_at_exit() -> None:
+    """A multiprocessing child runs that module's finalizers, and skips `atexit`."""
+    global _flushing_in
+    if _flushing_in != os.getpid() and "multiprocessing.util" in sys.modules:
+        _flushing_in = os.getpid()
+        sys.modules["multiprocessing.util"].Finalize(None, _flush, exitpriority=0)

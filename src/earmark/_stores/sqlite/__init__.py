@@ -1,0 +1,1 @@
+"""A ledger in a SQLite file, decided by the Python rules inside one transaction."""

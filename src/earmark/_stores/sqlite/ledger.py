@@ -1,0 +1,271 @@
+"""A ledger that lasts for one transaction: it loads what a step touches, and saves what changed."""
+
+import sqlite3
+from collections.abc import Iterator
+from typing import Final
+
+from ..._rules.entries import DAY, spends, to_entry
+from ..._rules.holds import RELEASED, Ask, Hold, id_text
+from ..._rules.ledger import SETTLED_KEPT, Ledger
+from ..._rules.meters import NEVER, Rolling
+from ..._rules.scopes import Scope
+from ..._rules.tally import Tally
+from ..base import Retention
+from ..shared import formats
+from ..shared.backend import Head, Missing, damaged
+from ..shared.store import is_gone
+
+# A hold's queue. `place` orders it by the end of its lease, by history number and by time.
+OPEN: Final = 0
+_SETTLED: Final = 1
+_LASTING: Final = 2  # someone may still ask about it much later
+
+_LASTING_KEPT: Final = 100_000
+_LASTING_SECONDS: Final = 7 * DAY
+_ENTRIES_KEPT: Final = 100_000
+_DAYS_KEPT: Final = 93
+_REVIEWS_PER_STEP: Final = 500
+_ENTRIES_PER_TRIM: Final = 256
+_ENTRIES_PER_LONG_TRIM: Final = 8192
+
+
+def load_buckets(cursor: sqlite3.Cursor, ledger: int, path: str, span: str) -> bytes:
+    query = "SELECT packed FROM buckets WHERE ledger = ? AND path = ? AND span = ?"
+    row = cursor.execute(query, (ledger, path, span)).fetchone()
+    if row is None or len(row[0]) % 32:
+        raise damaged("a rolling window's buckets cannot be read")
+    packed: bytes = row[0]
+    return packed
+
+
+class FileLedger(Ledger):
+    def __init__(self, cursor: sqlite3.Cursor, root: str, clock: float, create: bool) -> None:
+        super().__init__()
+        self._cursor, self._run, self._root = cursor, cursor.execute, root
+        row = self._run("SELECT ledger, head FROM ledgers WHERE root = ?", (root,)).fetchone()
+        if row is None:
+            if not create:
+                raise Missing
+            row = self._run("SELECT ifnull(max(ledger), 0) + 1, '' FROM ledgers").fetchone()
+            self._run("INSERT INTO ledgers VALUES (?, ?, '')", (root, row[0]))
+            head = Head(clock, NEVER, 0, clock, -NEVER, 0, 0, _ENTRIES_KEPT, _DAYS_KEPT)
+        else:
+            head = formats.read_head(row[1])
+        self._id: int = row[0]
+        self.head = head
+        self.now, self.due, self.expiries = head[:3]
+        self._horizon = head.horizon
+        self._scopes: dict[str, Scope | None] = {}
+        self._loaded: dict[str, tuple[str, float | None]] = {}  # each one's text and review
+        self._buckets: dict[str, dict[str, bytes]] = {}
+        self._holds: dict[int, Hold] = {}
+        self._lasting: dict[int, Hold] = {}
+        # There is one sweep, here. A later one could forget a scope that this step has just made.
+        self._sweeping, self._recount = True, False
+        self.tick(clock)
+        self._sweeping = False
+
+    def retain(self, retention: Retention) -> None:
+        given = {name: value for name, value in retention._asdict().items() if value is not None}
+        self.head = self.head._replace(**given)
+
+    def conclude(
+        self, clock: float, id: int, own: Hold | None, amount: Tally | None, how: int
+    ) -> Hold | None:
+        """`Backend.settle`."""
+        hold = self.find(id, own.ask if own else None)
+        if hold is None:
+            if own is None or self.head.born <= own.at <= self._horizon:
+                return None
+            hold = self._lasting[id] = Hold(id, own.ask)
+            if how & RELEASED:
+                hold.state, hold.at = "released", self.now  # kept in case its reserve comes late
+            else:
+                self.adopt(clock, hold, amount or 0, how)
+        elif hold.state in ("held", "expired"):
+            self.settle(clock, hold, hold.ask.amount if amount is None else amount, how)
+            if own is not None and own.at == NEVER:
+                self._lasting[id] = hold  # its owner cannot tell a forgotten hold from a new one
+        return hold
+
+    # What the rules ask for.
+
+    def find(self, id: int, ask: Ask | None = None) -> Hold | None:
+        hold = self._holds.get(id)
+        if hold is None:
+            query = "SELECT record FROM holds WHERE ledger = ? AND id = ?"
+            if (row := self._run(query, (self._id, id_text(id))).fetchone()) is not None:
+                hold = self._holds[id] = formats.read_hold(id, row[0], ask)
+                if hold.state == "held":
+                    self.open[id] = hold
+        return hold
+
+    def _stored(self, path: str) -> Scope | None:
+        if path not in self._scopes:
+            scope = self._load(path)
+            if scope is not None and is_gone(scope, self.now):
+                self._forget(scope)
+        return self._scopes[path]
+
+    def _load(self, path: str) -> Scope | None:
+        query = "SELECT state FROM scopes WHERE ledger = ? AND path = ?"
+        scope = None
+        if (row := self._run(query, (self._id, path)).fetchone()) is not None:
+            scope = formats.read_scope(path, row[0], self._load_buckets)
+            self._loaded[path] = (row[0], scope.review)
+        self._scopes[path] = scope
+        return scope
+
+    def _load_buckets(self, path: str, span: str) -> bytes:
+        packed = load_buckets(self._cursor, self._id, path, span)
+        self._buckets.setdefault(path, {})[span] = packed
+        return packed
+
+    def _keep(self, scope: Scope) -> None:
+        self._scopes[scope.path] = scope
+
+    def _forget(self, scope: Scope) -> None:
+        self._scopes[scope.path] = None
+
+    def _overdue(self, now: float) -> Iterator[Hold]:
+        if self._sweeping:
+            query = (
+                "SELECT id FROM holds WHERE ledger = ? AND queue = ? AND place <= ?"
+                " ORDER BY place, id"
+            )
+            for (id,) in self._run(query, (self._id, OPEN, now)).fetchall():
+                if (hold := self.find(int(id, 16))) is not None:
+                    yield hold
+
+    def _to_review(self, now: float) -> Iterator[Scope]:
+        # A few at a time: when a day ends, every customer may fall due at once.
+        if self._sweeping:
+            query = "SELECT path FROM reviews WHERE ledger = ? AND due <= ? ORDER BY due LIMIT ?"
+            for (path,) in self._run(query, (self._id, now, _REVIEWS_PER_STEP)).fetchall():
+                self._stored(path)
+            for scope in list(self._scopes.values()):
+                if scope is not None and scope.review is not None and scope.review <= now:
+                    yield scope
+
+    def _key(self, name: str) -> tuple[int, float] | None:
+        query = "SELECT hold, until FROM keys WHERE ledger = ? AND name = ?"
+        row = self._run(query, (self._id, name)).fetchone()
+        return None if row is None else (int(row[0], 16), row[1])
+
+    def _set_key(self, name: str, use: tuple[int, float] | None) -> None:
+        if use is None:
+            self._run("DELETE FROM keys WHERE ledger = ? AND name = ?", (self._id, name))
+        else:
+            row = (self._id, name, id_text(use[0]), use[1])
+            self._run("INSERT OR REPLACE INTO keys VALUES (?, ?, ?, ?)", row)
+
+    def _tidy(self, now: float) -> float:
+        if self._sweeping:
+            self._run("DELETE FROM keys WHERE ledger = ? AND until <= ?", (self._id, now))
+        self._recount = True
+        return NEVER  # `save` finds the real one
+
+    # Saving.
+
+    def save(self) -> Head:
+        for path, scope in self._scopes.items():
+            self._save_scope(path, scope)
+        old = self.head
+        written = self._save_notes(old.written) if self.notes or self._lasting else old.written
+        first_day = max(old.first_day, int(self.now // DAY) - old.days)
+        new_day = first_day != old.first_day
+        if new_day or written // _ENTRIES_PER_TRIM != old.written // _ENTRIES_PER_TRIM:
+            self._forget_holds(_SETTLED, SETTLED_KEPT, NEVER)
+            query = "DELETE FROM history WHERE ledger = ? AND number <= ?"
+            self._run(query, (self._id, written - old.entries))
+        if new_day or written // _ENTRIES_PER_LONG_TRIM != old.written // _ENTRIES_PER_LONG_TRIM:
+            self._forget_holds(_LASTING, _LASTING_KEPT, NEVER)
+            self._forget_holds(_LASTING, SETTLED_KEPT, self.now - _LASTING_SECONDS)
+        if new_day:
+            self._run("DELETE FROM totals WHERE ledger = ? AND day < ?", (self._id, first_day))
+            self._run("DELETE FROM history WHERE ledger = ? AND day < ?", (self._id, first_day))
+        due = self._next_due() if self._recount else self.due
+        head = Head(
+            self.now, due, self.expiries, old.born, self._horizon, written, first_day, *old[-2:]
+        )
+        text = formats.head_text(head)
+        self._run("UPDATE ledgers SET head = ? WHERE root = ?", (text, self._root))
+        return head
+
+    def _save_scope(self, path: str, scope: Scope | None) -> None:
+        old_text, old_review = self._loaded.get(path, (None, None))
+        row, review, buckets = (self._id, path), None, {}
+        if scope is None or is_gone(scope, self.now):
+            if old_text is not None:
+                self._run("DELETE FROM scopes WHERE ledger = ? AND path = ?", row)
+        else:
+            scope.advance(self.now)
+            review, text = scope.review, formats.scope_text(scope)
+            if text != old_text:
+                self._run("INSERT OR REPLACE INTO scopes VALUES (?, ?, ?)", (*row, text))
+            for span, meter in scope.meters.items():
+                if isinstance(meter, Rolling) and meter.buckets:
+                    buckets[span] = bytes(meter.buckets)
+        if review != old_review:
+            if old_review is not None:
+                query = "DELETE FROM reviews WHERE ledger = ? AND path = ? AND due = ?"
+                self._run(query, (*row, old_review))
+            if review is not None and review < NEVER:
+                self._run("INSERT INTO reviews VALUES (?, ?, ?)", (self._id, review, path))
+        old_buckets = self._buckets.get(path, {})
+        for span in old_buckets:
+            if span not in buckets:
+                query = "DELETE FROM buckets WHERE ledger = ? AND path = ? AND span = ?"
+                self._run(query, (*row, span))
+        for span, packed in buckets.items():
+            if packed != old_buckets.get(span):
+                self._run("INSERT OR REPLACE INTO buckets VALUES (?,?,?,?)", (*row, span, packed))
+
+    def _save_notes(self, number: int) -> int:
+        """Write history, the daily totals, and each hold that changed."""
+        today, changed = int(self.now // DAY), dict(self._lasting)
+        for note in self.notes:
+            number += 1
+            entry, hold = to_entry(note), note[2]
+            row = (self._id, number, today, formats.entry_text(entry))
+            self._run("INSERT INTO history VALUES (?, ?, ?, ?)", row)
+            if hold.id:
+                changed[hold.id] = hold
+            for spend in spends(entry):
+                payer = formats.payer_text(hold.ask.view.paths, spend.label)
+                self._run(
+                    "INSERT INTO totals VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)"
+                    " ON CONFLICT (ledger, day, payer) DO UPDATE SET usd = usd + ?4,"
+                    " tokens = tokens + ?5, calls = calls + ?6, estimated = estimated + ?7",
+                    (self._id, int(spend.time // DAY), payer, *spend[3:]),
+                )
+        for id, hold in changed.items():
+            if hold.state == "held":
+                queue, place = OPEN, hold.expires
+            elif hold.expiry or id in self._lasting:
+                queue, place = _LASTING, self.now
+            else:
+                queue, place = _SETTLED, number
+            record = (self._id, id_text(id), queue, place, hold.at, formats.hold_text(hold))
+            self._run("INSERT OR REPLACE INTO holds VALUES (?, ?, ?, ?, ?, ?)", record)
+        return number
+
+    def _forget_holds(self, queue: int, spared: int, before: float) -> None:
+        """Forget a queue's holds with a place below `before`, but never the last `spared`."""
+        where = "FROM holds INDEXED BY holds_in_order WHERE ledger = ? AND queue = ?"
+        query = f"SELECT place {where} ORDER BY place DESC LIMIT 1 OFFSET ?"
+        if (edge := self._run(query, (self._id, queue, spared - 1)).fetchone()) is not None:
+            old = (self._id, queue, min(before, edge[0]))
+            (latest,) = self._run(f"SELECT max(at) {where} AND place < ?", old).fetchone()
+            if latest is not None:
+                self._horizon = max(self._horizon, latest)
+                self._run(f"DELETE {where} AND place < ?", old)
+
+    def _next_due(self) -> float:
+        times = self._run(
+            "SELECT (SELECT min(place) FROM holds WHERE ledger = ?1 AND queue = ?2),"
+            " (SELECT min(due) FROM reviews WHERE ledger = ?1),"
+            " (SELECT min(until) FROM keys WHERE ledger = ?1)",
+            (self._id, OPEN),
+        ).fetchone()
+        return min((time for time in times if time is not None), default=NEVER)
