@@ -51,7 +51,11 @@ class FileBackend(Backend):
         self._database, self._root, self._create = database, root, create
 
     def _step(
-        self, step: Step, work: Callable[[FileLedger, float], T], warns: bool = True
+        self,
+        step: Step,
+        work: Callable[[FileLedger, float], T],
+        warns: bool = True,
+        refusals: type[Exception] = EarmarkError,
     ) -> tuple[T, Head]:
         # The user's clock is read first, because no lock may be held while user code runs.
         given = None if step.clock is None else float(step.clock())
@@ -66,7 +70,7 @@ class FileBackend(Backend):
             result = refusal = crossings = None
             try:
                 result = work(ledger, clock)
-            except EarmarkError as error:  # it is recorded like any other answer
+            except refusals as error:  # an answer like any other, so the step is saved
                 refusal = error
             if step.view.warners and (warns or refusal):
                 crossings = ledger.crossings(clock, step.view)
@@ -109,7 +113,7 @@ class FileBackend(Backend):
         return self._step(step, lambda ledger, clock: ledger.find(id))[0]
 
     def control(self, step: Step, kind: Control, usd: int) -> None:
-        self._step(step, lambda ledger, clock: ledger.control(clock, step.view, kind, usd))
+        self._step(step, lambda ledger, clock: ledger.control(clock, step.view, kind, usd), refusals=ValueError)
 
     def read(self, step: Step) -> list[Reading]:
         return self._step(step, lambda ledger, clock: ledger.read(clock, step.view))[0]
