@@ -92,9 +92,7 @@ def main():
         ends = [replay_loops(run) for run in group]
         stopped, flagged = sum(end[0] for end in ends), sum(map(any, ends))
         share = flagged / max(1, len(group))
-        print(
-            f"{len(group)} {name} runs: {stopped} stopped, {flagged} warned or stopped ({share:.1%})"
-        )
+        print(f"{len(group)} {name} runs: {stopped} stopped, {share:.1%} warned or stopped")
     billed, ledger = replay_costs(runs)
     print(f"{THREADS} threads under a ${CAP_USD} cap: billed ${billed:.9f}, ledger ${ledger:.9f}")
     return int(billed > CAP_USD or abs(billed - ledger) > 1e-6)

@@ -10,6 +10,17 @@ from .._runtime.workers import expect_finalizers, run_finalizer
 from .call import Call
 from .nesting import current_call, restore
 
+_usual: type = object
+
+
+def is_awaitable(kind: type) -> bool:
+    global _usual  # looking for a missing attribute is slow, so the last such type is remembered
+    if kind is not _usual:
+        if hasattr(kind, "__await__"):
+            return True
+        _usual = kind
+    return False
+
 
 async def awaited(call: Call, awaitable: Awaitable[Any] | None = None) -> Any:
     """Await the call's function, or the awaitable that it has already returned, and settle."""

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, Final
 
 from .._policies.fingerprints import digest
-from .._policies.loops import History, Round
+from .._policies.loops import Round
 from .._rules.amounts import to_tally
 from .._rules.errors import CostError, GuardTripped
 from .._rules.holds import ESTIMATED, RELEASED, SUCCEEDED
@@ -50,21 +50,27 @@ class Items:
 
 
 class Call:
-    # Most calls never change most of these, so they start as the class's own.
-    key: str | None = None
-    held: Sequence[Held] = ()
-    gates: tuple[Gate, ...] = ()
-    round: tuple[History, Round] | None = None
-    shadowed: tuple[GuardTripped, ...] = ()
-    warnings: tuple[tuple[str, str], ...] = ()
-    failure: BaseException | None = None
-    done = False
+    __slots__ = (
+        *("plan", "args", "kwargs", "run", "caller", "tracker", "estimate", "key"),
+        *("held", "gates", "round", "shadowed", "warnings", "failure", "done"),
+    )
 
     def __init__(self, plan: Plan, args: Args, kwargs: Kwargs) -> None:
-        self.plan, self.args, self.kwargs = plan, args, kwargs
-        self.tracker, self.estimate = plan.tracker, plan.estimate
+        self.plan = plan
+        self.args = args
+        self.kwargs = kwargs
         self.run = current_run.get()
         self.caller = current_call.get()
+        self.tracker = plan.tracker
+        self.estimate = plan.estimate
+        self.key: str | None = None
+        self.held: Sequence[Held] = ()
+        self.gates: tuple[Gate, ...] = ()
+        self.round: Round | None = None
+        self.shadowed: tuple[GuardTripped, ...] = ()
+        self.warnings: tuple[tuple[str, str], ...] = ()
+        self.failure: BaseException | None = None
+        self.done = False
 
     # Admitting.
 
@@ -110,12 +116,9 @@ class Call:
         if plan.key is not None and (key := plan.key(*args, **kwargs)) is not None:
             self.key = checked_text(key, "idempotency_key", MAX_KEY)
         if (watch := plan.watch) is not None:
-            new, history = (
-                watch.round(args, kwargs),
-                watch.history(self.tracker, run._history if run else None),
-            )
-            round, loop = history.enter(new, watch.rule, watch.by_outcome, plan.enforce)
-            self.round = history, round
+            history = watch.shared or (run._history if run else watch.history(self.tracker))
+            new = watch.round(args, kwargs)
+            self.round, loop = history.enter(new, watch.rule, watch.by_outcome, plan.enforce)
             if loop is not None:
                 self.trip(loop)
 
@@ -136,7 +139,7 @@ class Call:
     async def queue(self, driver: Driver) -> None:
         """Wait for a slot, and then, under a soft cap, for a first cost."""
         plan = self.plan
-        theirs = {gate for caller in self.callers() for gate in caller.gates}
+        theirs = {gate for call in self.callers() if isinstance(call, Call) for gate in call.gates}
         if plan.slots is not None and plan.slots not in theirs:
             self.gates += (plan.slots,)
             await plan.slots.enter(self, driver)
@@ -160,42 +163,47 @@ class Call:
             last = plan.last = wanted, plan.orders(trackers, self.estimate, self.key)
         return last[1]
 
-    def callers(self) -> Iterator["Call"]:
+    def callers(self) -> Iterator["Call | Held"]:
         """The guarded calls that this one is inside, and that have not ended."""
         call = self.caller
-        while call is not None:
+        while isinstance(call, Call):
             if not call.done:
                 yield call
             call = call.caller
+        if call is not None and call[1].state == "held":
+            yield call
+
+    def callers_holds(self) -> Iterator[Held]:
+        for caller in self.callers():
+            yield from caller.held if isinstance(caller, Call) else (caller,)
 
     # Settling.
 
     def returned(self, driver: Driver, result: Any, items: Items | None = None) -> Awaitable[None]:
         """Settle at the result's cost. A generator gives its last item, and `items`."""
-        plan, amount, how = self.plan, self.estimate, SUCCEEDED
+        plan, held = self.plan, self.estimate + CALL
         try:
             if self.round is not None:
                 self._note(items.outcome() if items else result, raised=False)
-            if plan.cost is not None:
-                how |= ESTIMATED
-                if items is not None and items.empty:
-                    cost = None
-                elif plan.cost_takes_input:
-                    cost = plan.cost(plan.arguments.first(self.args, self.kwargs), result)
-                else:
-                    cost = plan.cost(result)
-                if cost is not None:
-                    amount, how = to_tally(cost, "cost"), SUCCEEDED
-        except Exception as error:
+            if items is not None and items.empty and plan.cost is not None:
+                amount, how = held, SUCCEEDED | ESTIMATED
+            else:
+                amount, how = plan.charge(self.args, self.kwargs, result, held)
+        except BaseException as error:
+            return self.unpriced(driver, result, error)
+        return self.settle(driver, amount, how)
+
+    def unpriced(self, driver: Driver, result: Any, error: BaseException) -> Awaitable[None]:
+        """The call succeeded, but pricing it raised `error`."""
+        self.failure = error
+        if isinstance(error, Exception):
             self.failure = CostError(
-                f"{printable(plan.name)} succeeded, but pricing its result raised "
+                f"{printable(self.plan.name)} succeeded, but pricing its result raised "
                 f"{type(error).__name__}; the estimate was charged, and the result is in .result",
                 result,
             )
             self.failure.__cause__ = error
-        except BaseException as interrupt:
-            self.failure = interrupt
-        return self.settle(driver, amount + CALL, how)
+        return self.settle(driver, self.estimate + CALL, SUCCEEDED | ESTIMATED)
 
     def raised(self, driver: Driver, error: BaseException) -> Awaitable[None]:
         estimate, price = self.estimate + CALL, self.plan.error_cost
@@ -216,15 +224,14 @@ class Call:
 
     def _note(self, outcome: Any, raised: bool) -> None:
         """Put the outcome in the loop history, and see whether the run now looks stuck."""
-        plan, watch = self.plan, self.plan.watch
-        assert watch is not None and self.round is not None
-        history, round = self.round
+        plan, watch, round = self.plan, self.plan.watch, self.round
+        assert watch is not None and round is not None
         seen = watch.failure(outcome) if raised else watch.outcome(outcome)
         self.round = None
-        history.leave(round, True, seen)
+        round.history.leave(round, True, seen)
         if plan.on_warn is not None and not round.running:
             given = plan.arguments.given(self.args, self.kwargs)
-            if message := history.looks_stuck(plan.name, given, outcome, raised):
+            if message := round.history.looks_stuck(plan.name, given, outcome, raised):
                 self.warnings += (("loop", message),)
 
     def withdraw(self, driver: Driver) -> Awaitable[None]:
@@ -257,11 +264,12 @@ class Call:
         if (learner := self.plan.learner) is not None:
             if how == SUCCEEDED:
                 learner.learn(amount - CALL)
+                self.plan.prompt = self.plan.prompt_once_learned
             elif how & ESTIMATED and learner.highest is None:
                 self.warnings += (("cost", _UNKNOWN_COST.format(printable(self.plan.name))),)
         self.leave_gates()
         if self.round is not None:
-            self.round[0].leave(self.round[1], ran=not how & RELEASED)
+            self.round.history.leave(self.round, ran=not how & RELEASED)
         if self.caller is not None:  # so that tasks which start each other form no endless chain
             self.caller = next(self.callers(), None)
 

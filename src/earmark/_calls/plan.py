@@ -11,7 +11,7 @@ from .._policies.values import size_in_bytes
 from .._rules.amounts import Amount, Duration, to_count, to_seconds, to_tally
 from .._rules.errors import ContextLimitError, EarmarkError
 from .._rules.events import Event
-from .._rules.holds import Ask
+from .._rules.holds import ESTIMATED, SUCCEEDED, Ask
 from .._rules.names import MAX_NAME, checked_text, printable
 from .._rules.tally import ALL_UNITS, CALL, CALLS_ONLY, ONE_OF_EACH, Tally
 from .._runtime.callables import checked_function, kind_of, parameters, underlying
@@ -70,14 +70,20 @@ class Plan:
         if signature is not None or (loop is not None and loop is not False):
             module = str(getattr(underlying(fn), "__module__", ""))
             self.watch = Watch(loop, signature, self.name, module, self.arguments)
+        self._plan_shortcuts()
+
+    def _plan_shortcuts(self) -> None:
+        """Work out which steps every call can skip."""
         self.queues = self.slots is not None or self.learner is not None
-        self.prompt = self.enforce and not (
-            self.queues or self.wait
-        )  # it admits or refuses at once
-        self.last: tuple[object, list[Order]] = (
-            None,
-            [],
-        )  # the latest orders, and what decided them
+        # A prompt call is admitted or refused at once.
+        self.prompt_once_learned = self.enforce and self.slots is None and not self.wait
+        self.prompt = self.prompt_once_learned and self.learner is None
+        # The one order of every call outside a run, if it is all that there is to a call.
+        self.only: Order | None = None
+        more = self.estimator or self.key or self.on_warn or self.context_cap is not None
+        if self.prompt and not more and self.tracker and not self.tracker._store.remote:
+            [self.only] = self.orders([self.tracker], self.estimate, None)
+        self.last: tuple[object, list[Order]] = (None, [])  # what decided the latest orders
 
     def _plan_price(self, estimate: Any, cost: Any, error_cost: Any) -> None:
         self.estimator = checked_function(estimate, "estimate") if callable(estimate) else None
@@ -147,6 +153,18 @@ class Plan:
             found.append((store, ask))
             key = None  # it belongs to the first payer's scope
         return sorted(found, key=rank) if found[1:] else found
+
+    def charge(self, args: Args, kwargs: Kwargs, result: Any, held: Tally) -> tuple[Tally, int]:
+        """How a call that returned `result` is settled."""
+        if self.cost is None:
+            return held, SUCCEEDED
+        if self.cost_takes_input:
+            cost = self.cost(self.arguments.first(args, kwargs), result)
+        else:
+            cost = self.cost(result)
+        if cost is None:
+            return held, SUCCEEDED | ESTIMATED
+        return to_tally(cost, "cost") + CALL, SUCCEEDED
 
     def overflow(self, args: Args, kwargs: Kwargs, cap: int) -> ContextLimitError | None:
         if self._measure is None:

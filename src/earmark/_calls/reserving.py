@@ -38,8 +38,8 @@ async def reserve_batch(driver: Driver, calls: Sequence["Call"], requeue: bool =
             if not wait:
                 raise
             ledgers = {store.identity for own in orders for store, _ in own}
-            theirs = (pair for caller in first.callers() for pair in caller.held)
-            pause = patience.pause(refusal, (h for store, h in theirs if store.identity in ledgers))
+            theirs = (hold for store, hold in first.callers_holds() if store.identity in ledgers)
+            pause = patience.pause(refusal, theirs)
         if pause is None:
             wait = 0
             continue

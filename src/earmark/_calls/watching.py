@@ -8,7 +8,7 @@ from typing import Any, Final
 
 from .._policies.detector import LoopDetector, digest_round, saved_round
 from .._policies.fingerprints import fingerprint
-from .._policies.loops import PROGRESS, History, Round, to_rule
+from .._policies.loops import PROGRESS, History, LoopRule, Round
 from .._policies.tracker import BudgetTracker
 from .._rules.outcomes import is_transient
 from .._runtime.callables import checked_function
@@ -16,7 +16,6 @@ from .._runtime.log import log_failure
 from .arguments import Args, Arguments, Kwargs
 from .checking import checked_keys
 
-_IDLE_SECONDS: Final = 60
 _KEYS: Final = ("max_history", "repeats", "max_cycle_len", "history", "progress")
 
 
@@ -45,52 +44,43 @@ class Watch:
         self.compares_results = self._progress is True
         if "history" in settings:
             loop = LoopDetector(**settings)
-        self._detector = loop if isinstance(loop, LoopDetector) else None
-        self.rule = self._detector._rule if self._detector else to_rule(**settings)
+        self.shared = loop._history if isinstance(loop, LoopDetector) else None
+        self.rule = loop._rule if isinstance(loop, LoopDetector) else LoopRule(**settings)
         # Outside a run: a history for each budget scope, the longest unused first.
         self._histories: OrderedDict[Hashable, History] = OrderedDict()
+        self._last: tuple[object, History] = (self, History())
 
     def round(self, args: Args, kwargs: Kwargs) -> Round:
         if self._signature is not None:
             given = self._signature(*args, **kwargs)
-            if self._detector is not None:
+            if self.shared is not None:
                 return saved_round(given, self._name)
             return Round((self._tag, fingerprint((given,))), self._name)
         values = self._arguments.canonical(args, kwargs)
-        if self._detector is not None:
+        if self.shared is not None:
             return digest_round(self._name, (self._module, values), self._name)
         return Round((self._tag, fingerprint(values)), self._name)
 
-    def history(self, tracker: BudgetTracker | None, of_run: History | None) -> History:
-        if self._detector is not None:
-            return self._detector._history
-        if of_run is not None:
-            return of_run
+    def history(self, tracker: BudgetTracker | None) -> History:
+        """The guard's own history for a budget scope."""
+        last = self._last
+        if last[0] is tracker:
+            return last[1]
         scope = tracker and (tracker._store.identity, tracker._path)
-        history = self._histories.get(scope)
-        if history is None:
-            clock = (tracker._store.clock if tracker else None) or time.monotonic
-            history = self._histories.setdefault(scope, History(clock))
-        now = history.clock()
-        if now - history.used > _IDLE_SECONDS and not history.running and history.rounds:
-            history.clear()
-        history.used = now
-        if len(self._histories) > 1:
-            self._forget_idle(scope)
-        return history
-
-    def _forget_idle(self, in_use: Hashable) -> None:
+        clock = (tracker._store.clock if tracker else None) or time.monotonic
+        history = self._histories.setdefault(scope, History(clock))
+        self._last = tracker, history
         with suppress(KeyError, RuntimeError, StopIteration):  # another thread is doing the same
-            self._histories.move_to_end(in_use)
+            self._histories.move_to_end(scope)
             while True:
-                scope, history = next(iter(self._histories.items()))
-                if history.clock() - history.used <= _IDLE_SECONDS:
-                    return
-                if history.running:
-                    history.used = history.clock()
-                    self._histories.move_to_end(scope)
+                oldest, unused = next(iter(self._histories.items()))
+                if unused is history or not (unused.idle() or unused.running):
+                    break
+                if unused.running:
+                    self._histories.move_to_end(oldest)
                 else:
-                    del self._histories[scope]
+                    del self._histories[oldest]
+        return history
 
     def outcome(self, result: object) -> object:
         if self._progress is False:
@@ -111,8 +101,9 @@ class Watch:
         return PROGRESS if is_transient(error) else fingerprint((type(error), error.args))
 
     def reset(self, of_run: History | None) -> None:
-        self._histories.clear()
-        if self._detector is not None:
-            self._detector.reset()
+        for history in list(self._histories.values()):
+            history.clear()
+        if self.shared is not None:
+            self.shared.clear()
         elif of_run is not None:
             of_run.clear(self._tag)

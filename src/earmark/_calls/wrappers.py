@@ -6,10 +6,11 @@ from typing import Any, Final
 
 from .._runtime.callables import Kind
 from .._runtime.drivers import ASYNC, BLOCKING, IMPATIENT, WouldBlock, finish
-from .awaitables import abandon, awaited, settle_later
+from .awaitables import abandon, awaited, is_awaitable, settle_later
 from .call import Call, Items
 from .nesting import current_call, restore
 from .plan import Plan
+from .shortcut import shortcut
 
 
 def _plain(plan: Plan) -> Callable[..., Any]:
@@ -32,14 +33,14 @@ def _plain(plan: Plan) -> Callable[..., Any]:
             raise
         finally:
             current_call.reset(token)
-        if hasattr(type(result), "__await__"):
+        if is_awaitable(type(result)):
             driver = IMPATIENT
             return settle_later(call, result)
         driver = BLOCKING
         finish(call.returned(BLOCKING, result))
         return result
 
-    return guarded
+    return guarded if plan.only is None else shortcut(plan, plan.only, guarded)
 
 
 def _coroutine(plan: Plan) -> Callable[..., Any]:

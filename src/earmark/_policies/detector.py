@@ -5,7 +5,7 @@ from copy import deepcopy
 from typing import Any, Final
 
 from .fingerprints import digest
-from .loops import History, Round, to_rule
+from .loops import History, LoopRule, Round
 
 _MAX_PARTS: Final = 100_000
 _MAX_DEPTH: Final = 64
@@ -24,11 +24,11 @@ class LoopDetector:
         max_cycle_len: int = 8,
         history: Iterable[Any] = (),
     ) -> None:
-        self._rule = to_rule(max_history, repeats, max_cycle_len)
+        self._rule = LoopRule(max_history, repeats, max_cycle_len)
         if isinstance(history, str | bytes | dict) or not isinstance(history, Iterable):
             raise TypeError(f"history must be a list of signatures, not {type(history).__name__}")
-        self._history = History()
-        self._history.rounds += [saved_round(s, None) for s in list(history)[-self._rule.window :]]
+        seed = list(history)[-self._rule.window :]
+        self._history = History(seed=[saved_round(signature, None) for signature in seed])
 
     def check(self, signature: Any) -> None:
         """Record `signature`, or raise `LoopDetectedError` and record nothing."""

@@ -1,9 +1,8 @@
 """A history of calls, and the rule that says when one more would be a loop."""
 
 import threading
-import time
-from collections.abc import Callable, Hashable
-from typing import Any, Final, NamedTuple
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, Final
 
 from .._rules.amounts import to_count
 from .._rules.errors import LoopDetectedError
@@ -14,32 +13,31 @@ from .stuck import Signs
 
 # An outcome that is like no other. An outcome of `None`, not known or not compared, is like all.
 PROGRESS: Final = object()
+IDLE_SECONDS: Final = 60
 
 
-class LoopRule(NamedTuple):
-    window: int
-    repeats: int
-    max_cycle_len: int
+class LoopRule:
+    __slots__ = ("max_cycle_len", "repeats", "window")
 
-
-def to_rule(max_history: int = 32, repeats: int = 3, max_cycle_len: int = 8) -> LoopRule:
-    max_history = to_count(max_history, "max_history", least=1, most=1_000_000)
-    repeats = to_count(repeats, "repeats", least=2, most=10_000)
-    max_cycle_len = to_count(max_cycle_len, "max_cycle_len", least=1, most=1000)
-    return LoopRule(max(max_history, repeats * max_cycle_len), repeats, max_cycle_len)
+    def __init__(self, max_history: int = 32, repeats: int = 3, max_cycle_len: int = 8) -> None:
+        max_history = to_count(max_history, "max_history", least=1, most=1_000_000)
+        self.repeats = to_count(repeats, "repeats", least=2, most=10_000)
+        self.max_cycle_len = to_count(max_cycle_len, "max_cycle_len", least=1, most=1000)
+        self.window = max(max_history, self.repeats * self.max_cycle_len)
 
 
 class Round:
     """A call, together with the identical calls that overlapped it."""
 
-    __slots__ = ("given", "key", "name", "outcome", "ran", "running")
+    __slots__ = ("given", "history", "key", "name", "outcome", "ran", "running")
+    history: "History"
 
     def __init__(self, key: Hashable, name: str | None, given: Any = None) -> None:
         self.key = key
         self.name = name
         self.given = given  # the signature, in a history that users can read
         self.outcome: object = None
-        self.running = 1
+        self.running = 0
         self.ran = False
 
 
@@ -58,55 +56,75 @@ _shared = _Lock()
 
 
 class History:
-    __slots__ = ("clock", "rounds", "running", "signs", "used", "window")
+    """With a `clock`, it forgets everything after `IDLE_SECONDS` in which no call ran or came."""
 
-    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+    __slots__ = ("clock", "latest", "rounds", "running", "signs", "used", "window")
+
+    def __init__(
+        self, clock: Callable[[], float] | None = None, seed: Iterable[Round] = ()
+    ) -> None:
         self.clock = clock
-        self.rounds: list[Round] = []
-        self.running: dict[Hashable, Round] = {}
+        self.used = clock() if clock else 0.0
+        self.running = 0
         self.window = 0  # the widest that any guard judges by
-        self.used = 0.0  # when a call last came or ended
         self.signs: Signs | None = None
+        self.latest: dict[Hashable, Round] = {}  # each key's latest round
+        self._keep(list(seed))
+
+    def _keep(self, rounds: list[Round]) -> None:
+        running = {key: round for key, round in self.latest.items() if round.running}
+        self.rounds = rounds
+        self.latest = {round.key: round for round in rounds} | running
+
+    def idle(self) -> bool:
+        return not (self.running or self.clock is None or self.clock() - self.used <= IDLE_SECONDS)
 
     def enter(
         self, new: Round, rule: LoopRule, by_outcome: bool, enforce: bool = True
     ) -> tuple[Round, LoopDetectedError | None]:
         """Record a call that is about to start, unless it is a loop and `enforce` is set."""
-        key, rounds, error = new.key, self.rounds, None
+        error = None
         with _shared.lock:
-            if (same := self.running.get(key)) is not None:
-                same.running += 1
-                return same, None
-            for earlier in rounds[-rule.max_cycle_len :]:
-                if earlier.key == key:
-                    error = _find_loop([*rounds[-rule.window :], new], rule, by_outcome)
-                    if error is not None and enforce:
-                        raise error
-                    break
+            if self.idle() and self.rounds:
+                self.clear()
+            same = self.latest.setdefault(new.key, new)
+            if same is not new:
+                if same.running:
+                    same.running += 1
+                    return same, None
+                error = _find_loop([*self.rounds[-rule.window :], new], rule, by_outcome)
+                if error is not None and enforce:
+                    self.used = self.clock() if self.clock else 0.0
+                    raise error
+                self.latest[new.key] = new
             if rule.window > self.window:
                 self.window = rule.window
-            rounds.append(new)
-            self.running[key] = new
+            self.rounds.append(new)
+            self.running += 1
+            new.history, new.running = self, 1
         return new, error
 
     def leave(self, round: Round, ran: bool, outcome: object = None) -> None:
         """End a call. One that never ran is struck from the history."""
-        rounds = self.rounds
         with _shared.lock:
             if ran:
-                round.ran, round.outcome, self.used = True, outcome, self.clock()
+                round.ran, round.outcome = True, outcome
             round.running -= 1
-            if round.running or self.running.get(round.key) is not round:
+            if round.running:
                 return
-            del self.running[round.key]
-            if round.ran:
-                # Calls that are still running may yet be struck, so they do not fill the window.
-                if len(rounds) > 2 * (keep := self.window + len(self.running)):
-                    del rounds[:-keep]
-            elif rounds and rounds[-1] is round:
-                rounds.pop()
-            elif round in rounds:
-                rounds.remove(round)
+            self.running -= 1
+            if self.clock is not None:
+                self.used = self.clock()
+            rounds = self.rounds
+            if not round.ran and rounds:
+                if rounds[-1] is round:
+                    rounds.pop()
+                elif round in rounds:
+                    rounds.remove(round)
+            # Calls that are still running may yet be struck, so they do not fill the window.
+            keep = self.window + self.running
+            if len(rounds) + len(self.latest) > 8 * keep:
+                self._keep(rounds[-keep:])
 
     def record(self, new: Round, rule: LoopRule) -> None:
         """Record a call that takes no time, so that it overlaps no other."""
@@ -123,8 +141,7 @@ class History:
         """Forget all calls, or those whose keys are tagged with `guard`."""
         with _shared.lock:
             kept = [r for r in self.rounds if guard is not None and r.key[0] is not guard]  # type: ignore[index]
-            self.rounds[:] = kept
-            self.running = {r.key: r for r in kept if self.running.get(r.key) is r}
+            self._keep(kept)
             self.signs = None
 
 

@@ -42,13 +42,15 @@ Amount: TypeAlias = Dollars | Cost
 
 def to_tally(amount: object, name: str) -> Tally:
     """An amount in dollars, or a `Cost`. Errors name the argument as `name`."""
+    # Below a million, the product is within a quarter of a nano-dollar of the decimal form.
+    if type(amount) is float and 0.0 < amount < 1e6:
+        return round(amount * 1e9) or 1
     return amount._tally if isinstance(amount, Cost) else to_nanos(amount, name)
 
 
 def to_nanos(usd: object, name: str) -> int:
-    # Below a million, the product is within a quarter of a nano-dollar of the decimal form.
-    if type(usd) is float and 0 < usd < 1e6:
-        return round(usd * 1e9) or 1
+    if (type(usd) is int or type(usd) is float) and 0 <= usd < 1e6:
+        return to_tally(float(usd), name) if usd else 0
     exact = _to_decimal(usd, name)
     if not exact.is_finite():
         raise ValueError(f"{name} must be a finite amount, not {exact}; only None is unlimited")

@@ -83,10 +83,11 @@ class Ledger(ABC):
     def reserve(self, clock: float, hold: Hold, quiet: bool = False) -> Hold:
         """Take `hold`, or return the hold that has its key. A `quiet` refusal is not recorded."""
         ask = hold.ask
-        now = self.tick(clock, ask.view)
+        view = ask.view
+        now = self.tick(clock, view)
         if ask.key is not None and (twin := self._twin(ask)) is not None:
             return twin
-        for scope, limits in ask.view.gates:
+        for scope, limits in view.gates:
             if not scope.admits(now, limits, ask.need, ask.units):
                 self._refuse(clock, [hold], quiet)
         self._take(hold)
@@ -96,7 +97,9 @@ class Ledger(ABC):
         now = self.tick(clock)
         keys = set()
         for hold in holds:
-            self.tick(clock, hold.ask.view)
+            # Not `tick`: a second sweep would forget a scope that this batch has just made.
+            if hold.ask.view.stamp is not self.stamp:
+                self._look_up(hold.ask.view)
             if hold.ask.key is not None:
                 if _key_name(hold.ask) in keys:
                     raise verdicts.duplicate(hold.ask, running=True)

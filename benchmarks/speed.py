@@ -1,0 +1,175 @@
+"""Time per call, against a bare wrapper and against other budget libraries.
+
+python benchmarks/speed.py [memory] [async] [flat] [sqlite] [redis] [import]
+"""
+
+import asyncio
+import statistics
+import subprocess
+import sys
+import threading
+
+import redis
+from harness import (
+    PRICE,
+    ROLLING,
+    calling,
+    compare,
+    machine,
+    redis_server,
+    scratch,
+    show,
+    step,
+)
+from peers import BudgetKey, SQLiteBackend, agentbudget, agentguard, shekel
+
+import earmark
+
+BASELINE = "a wrapper that takes a lock twice"
+
+
+def locking(fn):
+    lock = threading.Lock()
+
+    def wrapper(*args, **kwargs):
+        with lock:
+            pass
+        result = fn(*args, **kwargs)
+        with lock:
+            pass
+        return result
+
+    return wrapper
+
+
+def guarded(fn=step, budget=ROLLING, **options):
+    return earmark.guard(fn, budget=budget, estimate=PRICE, **options)
+
+
+def inside(context, batch):
+    def run(calls):
+        with context():
+            batch(calls)
+
+    return run
+
+
+def with_shekel(**options):
+    # Its rolling budget is entered once for a whole batch, as around an agent's run.
+    budget = shekel.budget("$9000000/hr", name="speed", **options)
+    return inside(lambda: budget, calling(shekel.tool(price=PRICE)(step)))
+
+
+def with_agentbudget(calls):
+    # With no tool name its loop check, which slows with every call, stays off.
+    with agentbudget.AgentBudget(max_spend=9_000_000).session() as session:
+        calling(lambda number: session.track(step(number), cost=PRICE))(calls)
+
+
+def with_agentguard(calls):
+    budget = agentguard.BudgetGuard(max_cost_usd=9_000_000)
+
+    def call(number):
+        budget.check()
+        step(number)
+        budget.consume(calls=1, cost_usd=PRICE)
+
+    calling(call)(calls)
+
+
+def memory():
+    org = earmark.BudgetTracker(**ROLLING, each_child=earmark.Limit(**ROLLING))
+    batches = {
+        BASELINE: calling(locking(step)),
+        "agentguard47": with_agentguard,
+        "agentbudget": with_agentbudget,
+        "shekel": with_shekel(),
+        "shekel, loop guard": with_shekel(loop_guard=True, loop_guard_max_calls=10**9),
+        "earmark": calling(guarded()),
+        "earmark, cost=": calling(guarded(cost=lambda result: PRICE)),
+        "earmark, loop=True": calling(guarded(loop=True)),
+        "earmark, soft cap": calling(earmark.guard(step, budget=ROLLING, cost=lambda _: PRICE)),
+        "earmark, a child scope": calling(guarded(budget=lambda number: org.child("customer"))),
+        "earmark, own budget and a Run's": inside(lambda: earmark.Run(ROLLING), calling(guarded())),
+    }
+    show("In memory, rolling budget", compare(batches, calls=5000))
+
+
+def in_a_loop():
+    async def astep(number):
+        return number
+
+    def awaiting(fn):
+        async def batch(calls):
+            for number in range(calls):
+                await fn(number)
+
+        return lambda calls: asyncio.run(batch(calls))
+
+    batches = {
+        "earmark, plain function": calling(guarded()),
+        "earmark, async function": awaiting(guarded(astep)),
+    }
+    show("Async overhead", compare(batches, calls=10_000, rounds=15))
+
+
+def flat():
+    worn = calling(guarded())
+    worn(1_000_000)
+    batches = {"fresh": lambda calls: calling(guarded())(calls), "after 1,000,000 calls": worn}
+    show("Calls already in the window", compare(batches, calls=5000))
+
+
+def on_sqlite():
+    with scratch() as folder:
+        backend, keys = SQLiteBackend(str(folder / "tokencap.db")), [BudgetKey("session", "a")]
+        backend.set_limit(keys[0], 10**15)
+
+        def tokencap(number):  # what its client wrapper does around a call that beats its estimate
+            backend.check_and_increment(keys, 10)
+            step(number)
+            backend.force_increment(keys, 5)
+
+        tracker = earmark.BudgetTracker(**ROLLING, name="a", store=f"sqlite:///{folder}/a.db")
+        batches = {"tokencap": calling(tokencap), "earmark": calling(guarded(budget=tracker))}
+        show("SQLite", compare(batches, calls=200, rounds=15))
+
+
+def on_redis():
+    with redis_server() as url:
+        client = redis.Redis.from_url(url)
+        tracker = earmark.BudgetTracker(**ROLLING, name="a", store=url)
+        batches = {
+            "two PINGs": calling(lambda _: (client.ping(), client.ping())),
+            "earmark": calling(guarded(budget=tracker)),
+        }
+        show("Redis on loopback", compare(batches, calls=200))
+
+
+def importing():
+    code = "import time; t = time.perf_counter(); {}; print(time.perf_counter() - t)"
+    names = ("tokencap", "shekel", "agentbudget", "agentguard", "earmark")
+    times = {f"import {name}": [] for name in names} | {"from earmark import guard": []}
+    with scratch() as cache:  # every library gets its bytecode cached, as after an install
+        python = [sys.executable, "-E", "-X", f"pycache_prefix={cache}", "-c"]
+        for _ in range(15):
+            for name, found in times.items():
+                found.append(float(subprocess.check_output([*python, code.format(name)])))
+    show("Import", {name: statistics.median(found) for name, found in times.items()}, unit="ms")
+
+
+PARTS = {
+    "memory": memory,
+    "async": in_a_loop,
+    "flat": flat,
+    "sqlite": on_sqlite,
+    "redis": on_redis,
+    "import": importing,
+}
+
+if __name__ == "__main__":
+    if set(sys.argv[1:]) - set(PARTS):
+        sys.exit(__doc__)
+    print(machine())
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
