@@ -1,0 +1,143 @@
+"""The commands and their options."""
+
+import os
+import re
+import time
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable, Sequence
+from typing import Final, NoReturn, TypeVar, get_args
+
+from .._rules.amounts import to_nanos, to_seconds
+from .._rules.entries import Kind
+from .._rules.periods import zone
+from . import activity, control, dates, report, status
+
+T = TypeVar("T")
+
+_SCOPE: Final = 'names joined by "/", such as acme/c-17'
+_STORE: Final = "sqlite:///file.db or redis://host (default: $EARMARK_STORE)"
+
+
+class UsageError(Exception):
+    pass
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message} (see {self.prog} --help)")
+
+
+def parse(argv: Sequence[str] | None) -> Namespace:
+    """The options, with `run` for the command, and `since` and `until` in epoch seconds."""
+    args = _parser().parse_args(argv)
+    if not args.store:
+        raise UsageError("no store was named; give --store URL or set EARMARK_STORE")
+    if "since" in args:
+        try:
+            args.since, args.until = dates.between(args.since, args.until, time.time(), args.tz)
+        except ValueError as error:
+            raise UsageError(str(error)) from None
+    return args
+
+
+def _parser() -> ArgumentParser:
+    top = _Parser(prog="earmark", description="See, explain and control the spend in a store.")
+    top.add_argument("--store", metavar="URL", default=os.environ.get("EARMARK_STORE"), help=_STORE)
+    commands = top.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(run: Callable[[Namespace], None], summary: str) -> ArgumentParser:
+        parser = commands.add_parser(run.__name__, help=summary, description=summary)
+        parser.add_argument("--store", metavar="URL", default=SUPPRESS, help=_STORE)
+        parser.set_defaults(run=run, format="table")
+        return parser
+
+    parser = command(status.status, "show each scope's limits, the fullest first")
+    _add_reading(parser, "json")
+    _add_limit(parser, f"the N fullest scopes (default: {status.SHOWN} in a table)")
+    parser.add_argument("--watch", action="store_true", help="show it again until Ctrl-C")
+    parser.add_argument(
+        "--interval", metavar="SECONDS", type=_explained(_seconds), default=2, help="(default: 2)"
+    )
+
+    parser = command(activity.holds, "list the open holds, oldest first")
+    _add_reading(parser, "json")
+
+    parser = command(activity.history, "list what happened, newest last")
+    _add_reading(parser, "json", "csv")
+    _add_range(parser)
+    _add_limit(parser, f"the last N entries (default: {activity.SHOWN} in a table)")
+    parser.add_argument(
+        "--kind", action="append", choices=get_args(Kind), metavar="KIND", help="%(choices)s"
+    )
+
+    parser = command(report.report, "add up spend by child scope, label or day")
+    _add_reading(parser, "json", "csv")
+    _add_range(parser)
+    parser.add_argument("--by", choices=("scope", "label", "day"), default="scope")
+
+    parser = command(control.grant, "add room under each dollar limit until it rolls over")
+    parser.add_argument("scope", metavar="SCOPE", help=_SCOPE)
+    parser.add_argument(
+        "nanos", metavar="USD", type=_explained(_nanos), help="such as 5 or 0.25; shells eat a $"
+    )
+
+    for run, summary in (
+        (control.freeze, "refuse every new call in a scope and below it"),
+        (control.unfreeze, "undo a freeze"),
+    ):
+        command(run, summary).add_argument("scope", metavar="SCOPE", help=_SCOPE)
+    return top
+
+
+def _add_reading(parser: ArgumentParser, *formats: str) -> None:
+    parser.add_argument("scope", metavar="SCOPE", nargs="?", help=f"{_SCOPE} (default: all)")
+    group = parser.add_mutually_exclusive_group()
+    for name in formats:
+        words = f"write {name.upper()}, with exact amounts"
+        group.add_argument(f"--{name}", dest="format", action="store_const", const=name, help=words)
+
+
+def _add_range(parser: ArgumentParser) -> None:
+    parser.add_argument("--since", metavar="WHEN", help=f"such as {dates.EXAMPLES}")
+    parser.add_argument("--until", metavar="WHEN", help="a day or a month is included, to its end")
+    parser.add_argument(
+        "--tz", metavar="ZONE", type=_explained(zone), default="UTC", help="(default: UTC)"
+    )
+
+
+def _add_limit(parser: ArgumentParser, words: str) -> None:
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument("--limit", metavar="N", type=_explained(_count), help=f"only {words}")
+    group.add_argument("--all", action="store_true", help="leave nothing out")
+
+
+def _explained(convert: Callable[[str], T]) -> Callable[[str], T]:
+    """argparse drops the message of a `ValueError`."""
+
+    def explained(text: str) -> T:
+        try:
+            return convert(text)
+        except ValueError as error:
+            raise ArgumentTypeError(str(error)) from None
+
+    return explained
+
+
+def _count(text: str) -> int:
+    if not re.fullmatch("[0-9]{1,15}", text) or not int(text):
+        raise ValueError(f'"{text}" is not a whole number above 0')
+    return int(text)
+
+
+def _seconds(text: str) -> float:
+    if not re.fullmatch(r"[0-9]*\.?[0-9]+s?", text):
+        raise ValueError(f'"{text}" is not a number of seconds')
+    return to_seconds(float(text.removesuffix("s")), "it", least=0.1)
+
+
+def _nanos(text: str) -> int:
+    amount = re.sub(r"(?i)^(usd|us(?=\$))|(usd|dollars?|\$)$", "", text.strip())
+    nanos = 0 if re.match(r"\$?-", amount) else to_nanos(amount, f'"{text}"')
+    if not nanos:
+        raise ValueError("a grant must be above zero; to stop spending, use freeze")
+    return nanos

@@ -1,0 +1,92 @@
+"""From a store's URL and a scope as it was typed, to what is really stored. Creates nothing."""
+
+import re
+from collections.abc import Iterable, Iterator
+from difflib import get_close_matches
+from typing import NamedTuple
+from urllib.parse import unquote
+
+from .._overview import visible
+from .._rules.holds import View
+from .._rules.names import escape, lineage, printable
+from .._stores.opening import open_existing, stored_roots
+from .._stores.shared.store import SharedStore
+
+
+class Target(NamedTuple):
+    store: SharedStore
+    path: str
+
+    @property
+    def view(self) -> View:
+        return View.of(self.path)
+
+
+def targets(url: str, scope: str | None) -> list[Target]:
+    """The scope, or every root if none was typed."""
+    if scope is not None:
+        return [target(url, scope)]
+    return [Target(open_existing(url, root), root) for root in _roots(url)]
+
+
+def target(url: str, scope: str) -> Target:
+    roots = _roots(url)
+    # A path is taken as it stands if it can be; or else as a table or an error shows it.
+    path = scope.removesuffix("/")
+    unquoted = "/".join(escape(unquote(part)) for part in path.split("/"))
+    spellings = [p for p in (path, unquoted) if not re.search("[\ud800-\udfff]", p)]
+    root = _match([p.partition("/")[0] for p in spellings], roots)
+    if root is None:
+        raise _unknown(scope, roots, f"the store has {_some(roots)}")
+    store = open_existing(url, root)
+    for spelling in spellings:
+        if store.exists(spelling):
+            return Target(store, spelling)
+    known = set(_known(store, root))
+    found = _match(spellings, known)
+    if found is None:
+        raise _unknown(scope, known, f"earmark status {visible(root)} lists its scopes")
+    return Target(store, found)
+
+
+def _roots(url: str) -> list[str]:
+    roots = stored_roots(url)
+    if not roots:
+        raise ValueError(
+            "the store has no budgets; check its path, or its host and database number"
+        )
+    return roots
+
+
+def _match(spellings: list[str], known: Iterable[str]) -> str | None:
+    paths = set(known)
+    for spelling in spellings:
+        if spelling in paths:
+            return spelling
+    alike = [path for path in paths if printable(path) in spellings]
+    return alike[0] if len(alike) == 1 else None
+
+
+def _known(store: SharedStore, root: str) -> Iterator[str]:
+    """An idle child is forgotten, but its history and its reports are not."""
+    view = View.of(root)
+    paths = {reading.path for reading in store.survey(view)}
+    for spend in store.spending(view, None, None).spends:
+        paths.update(spend.paths)
+    for entry in store.entries(view):
+        paths.update(entry.paths)
+    for path in paths:
+        yield from lineage(path)
+
+
+def _unknown(scope: str, known: Iterable[str], otherwise: str) -> ValueError:
+    names = {path: path for path in known}
+    names.update({path.rpartition("/")[2]: path for path in list(names)})
+    close = get_close_matches(scope, names, n=1, cutoff=0.8)
+    hint = f"did you mean {visible(names[close[0]])}?" if close else otherwise
+    return ValueError(f'there is no scope "{scope}"; {hint}')
+
+
+def _some(roots: list[str]) -> str:
+    more = f" and {len(roots) - 5:,} more" if roots[5:] else ""
+    return ", ".join(map(visible, roots[:5])) + more

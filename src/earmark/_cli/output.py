@@ -1,0 +1,60 @@
+"""JSON, CSV and notes. None of them needs rich."""
+
+import csv
+import io
+import json
+import re
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from typing import Final, TypeAlias
+
+from .._overview import visible
+from .._rules.names import printable
+
+Record: TypeAlias = Mapping[str, object]
+
+# Where a spreadsheet would see a formula begin. Some of them split cells at semicolons.
+_FORMULA: Final = re.compile('(^|;)(?=[ "]*[-+=@\uff0d\uff0b\uff1d\uff20])')
+
+
+def usd(nanos: int) -> Decimal:
+    """Exact dollars. A float would not be, above a few million."""
+    return Decimal(f"{nanos}e-9")
+
+
+def note(message: str) -> None:
+    if sys.stderr is not None:
+        with suppress(OSError):
+            print(f"earmark: {printable(message)}", file=sys.stderr)
+
+
+def write_json(value: object) -> None:
+    """One line of ASCII, so it is safe in any terminal."""
+    print(_json(value), flush=True)
+
+
+def _json(value: object) -> str:
+    # The json module cannot write a Decimal as a number.
+    if isinstance(value, Decimal):
+        return f"{value:f}"
+    if isinstance(value, dict):
+        return "{" + ", ".join([f'"{key}": {_json(item)}' for key, item in value.items()]) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_json, value)) + "]"
+    return json.dumps(value)
+
+
+def write_csv(columns: Sequence[str], records: Iterable[Record]) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8", newline="")
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows([_cell(name, record[name]) for name in columns] for record in records)
+
+
+def _cell(column: str, value: object) -> object:
+    if isinstance(value, str):
+        return _FORMULA.sub(r"\1'", visible(value) if column == "scope" else printable(value))
+    return _json(value) if isinstance(value, Decimal | bool) else value

@@ -1,0 +1,144 @@
+"""How `earmark status` looks."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Final, NamedTuple
+
+from .._overview import Line, lines, visible
+from .._rules.limits import read_span
+from .._rules.names import lineage
+from .._rules.scopes import Reading
+from .._rules.tally import NANOS
+from .._rules.wording import dollars, duration
+from .tables import Cell, Column, Span, Terminal, TextLine, counted
+
+_BAR: Final = 12
+_NEARLY_FULL: Final = 0.8
+_COLUMNS: Final = (
+    Column("SCOPE", names=True),
+    Column("USED"),
+    *(Column(heading, figures=True) for heading in ("SPENT", "HELD", "LEFT")),
+    Column("CAP"),
+    Column("RESETS"),
+)
+
+
+class Snapshot(NamedTuple):
+    now: float
+    above: list[Reading]  # the ancestors of the scope that was asked for
+    shown: list[Reading]  # the fullest first
+    omitted: list[Reading]
+
+
+class _Marks(NamedTuple):
+    spent: str
+    held: str
+    left: str
+    branch: str
+    last: str
+    trunk: str
+
+
+_UNICODE: Final = _Marks("█", "▒", "·", "├ ", "└ ", "│ ")
+_ASCII: Final = _Marks("#", "+", ".", "|-", "`-", "| ")
+
+
+def tree(terminal: Terminal, snapshot: Snapshot) -> list[TextLine]:
+    marks = _UNICODE if terminal.unicode else _ASCII
+    # The ancestors are shown too, because one of them may be what refuses the calls.
+    readings = {reading.path: reading for reading in snapshot.above + snapshot.shown}
+    children: defaultdict[str, list[Reading]] = defaultdict(list)
+    for path, reading in readings.items():
+        parent = next((above for above in lineage(path)[-2::-1] if above in readings), "")
+        children[parent].append(reading)
+
+    def rows(parent: str, indent: str, frozen: bool) -> Iterator[list[Cell]]:
+        for reading in (siblings := children[parent]):
+            joint, trunk = marks.branch, marks.trunk
+            if reading is siblings[-1]:
+                joint, trunk = marks.last, "  "
+            lead, below = (indent + joint, indent + trunk) if parent else ("", "")
+            name = visible(reading.path.removeprefix(f"{parent}/"))
+            first = [Span(lead, "dim"), Span(name, "" if parent else "bold")]
+            rest = [Span(below + marks.trunk * bool(children[reading.path]), "dim")]
+            for place, line in enumerate(lines(reading)):
+                figures = _figures(line, marks, snapshot.now, reading.frozen, frozen)
+                yield [rest if place else first, *figures]
+            yield from rows(reading.path, below, frozen or reading.frozen)
+
+    table = terminal.table(_COLUMNS, rows("", "", False))
+    key = f"{marks.spent} spent  {marks.held} held  {marks.left} left"
+    return [*table, [], *_omissions(snapshot.omitted), [Span(key, "dim")]]
+
+
+def _omissions(omitted: list[Reading]) -> list[TextLine]:
+    if not omitted:
+        return []
+    frozen = sum(reading.frozen for reading in omitted)
+    full = sum(any(line.fullness >= 1 for line in lines(reading)) for reading in omitted)
+    detail = f" ({full:,} full, {frozen:,} frozen)" if full or frozen else ""
+    return [[Span(f"{counted(len(omitted), 'more scope')}{detail}; --all shows every one.")]]
+
+
+def _figures(line: Line, marks: _Marks, now: float, frozen: bool, inherited: bool) -> list[Cell]:
+    def amount(count: int) -> str:
+        return _count(count) if line.unit else _money(count, line.cap or line.spent + line.held)
+
+    left = [] if line.left is None else [Span(amount(line.left))]
+    if line.over:
+        left = [Span(f"{amount(line.over)} over", "bold red")]
+    if frozen or inherited:
+        mark = Span("FROZEN", "bold cyan") if frozen else Span("frozen", "cyan")
+        left = [mark, Span("+over" * bool(line.over), "bold red")]
+    return [
+        _bar(line, marks, "cyan" if frozen or inherited else ""),
+        amount(line.spent),
+        amount(line.held) if line.held else "",
+        left,
+        _cap(line),
+        "" if line.resets_at is None else _brief(max(1, round(line.resets_at - now))),
+    ]
+
+
+def _bar(line: Line, marks: _Marks, colour: str) -> Cell:
+    if line.cap is None:
+        return ""
+    # Whatever is not zero gets a cell, so a bar is full only when nothing is left.
+    parts = [line.spent if line.cap else 1, line.held, line.left or 0]
+    cells = [max(part > 0, part * _BAR // sum(parts)) for part in parts]
+    cells[cells.index(max(cells))] += _BAR - sum(cells)
+    level = "red" if line.fullness >= 1 else "yellow" if line.fullness >= _NEARLY_FULL else "green"
+    styles = (colour or level, colour or level, "dim")
+    return [Span(mark * n, style) for mark, n, style in zip(marks[:3], cells, styles, strict=True)]
+
+
+def _cap(line: Line) -> str:
+    if line.cap is None:
+        return "no cap"
+    if line.unit:
+        cap = f"{_count(line.cap)} {'tok' if line.unit == 1 else 'calls'}"
+    else:
+        parts = [line.cap - line.granted, *[line.granted] * bool(line.granted)]
+        cap = "+".join(dollars(part).removesuffix(".00") for part in parts)
+    window, period, _ = read_span(line.span)
+    per = period or (window and _brief(window))
+    return f"{cap}/{per}" if per else cap
+
+
+def _money(nanos: int, scale: int) -> str:
+    """To the cent; finer beside a cap under a dollar, and to the dollar when it is large."""
+    if nanos >= 10_000 * NANOS:
+        return dollars(round(nanos, -9)).removesuffix(".00")
+    digits = 5 if 0 < scale < NANOS else 7
+    return f"<{dollars(10**digits)}" if 0 < nanos < 10**digits else dollars(round(nanos, -digits))
+
+
+def _count(count: int) -> str:
+    for size, suffix in (10**9, "B"), (10**6, "M"), (10**3, "k"):
+        if count >= max(size, 10_000):
+            return f"{count / size:.1f}".removesuffix(".0") + suffix
+    return f"{count:,}"
+
+
+def _brief(seconds: float) -> str:
+    return duration(seconds).replace(" min", "m").replace(" ", "")

@@ -1,0 +1,77 @@
+import pytest
+
+from earmark import BudgetExceededError, BudgetTracker, Limit, guard
+from earmark._cli.arguments import UsageError, parse
+
+
+def test_running_process_obeys_on_its_next_call(cli):
+    org, ran = BudgetTracker(10, name="acme", store=cli.url, each_child=Limit(1)), []
+    call = guard(lambda: ran.append(1), budget=org.child("a"), estimate=1)
+
+    def refusal():
+        with pytest.raises(BudgetExceededError) as caught:
+            call()
+        return caught.value
+
+    call()
+    assert not refusal().frozen
+    assert cli("grant", "acme/a", "$2", rich=False) == (
+        "Granted $2.00 to acme/a.\nacme/a has $2.00 left of $3.00 in total.\n"
+    )
+    call()
+    org.reserve(0.5)
+    assert "hold $0.50" in cli("freeze", "acme", rich=False)
+    assert refusal().frozen
+    assert "But acme is frozen" in cli("unfreeze", "acme/a")
+    assert cli("unfreeze", "acme", rich=False) == "Unfroze acme.\n"
+    call()
+    assert not refusal().frozen and len(ran) == 3
+    assert org.status()[0].cap == 10
+
+
+def test_grant_says_what_else_is_in_the_way(file_cli):
+    org = BudgetTracker(1, name="acme", store=file_cli.url)
+    org.child("a", 1, max_calls=1).reserve(1).commit()
+    assert file_cli("grant", "acme/a", "5").splitlines()[2:] == [
+        "But acme has $0.00 left of $1.00 in total.",
+        "But acme/a has 0 calls left of 1 call in total.",
+    ]
+    org.child("free").add(1)
+    assert "no dollar limit" in file_cli.error("grant", "acme/free", "5")
+
+
+def test_idle_customer_whose_scope_was_forgotten_can_be_frozen(cli, clock):
+    org = BudgetTracker(name="acme", store=cli.url, clock=clock, each_child=Limit(1, window=60))
+    org.child("idle").add(1)
+    clock.advance(3600)
+    org.add(1)
+    assert len(cli.json("status")["scopes"]) == 1
+    cli("freeze", "acme/idle")
+    assert org.child("idle").status()[0].frozen
+
+
+@pytest.mark.parametrize(
+    ("typed", "nanos"),
+    [
+        *((text, 5 * 10**9) for text in ("5", "$5", " 5.00 ", "5$", "5 USD", "US$5", "5 dollars")),
+        (".25", 250_000_000),
+        ("1,500.00", 1500 * 10**9),
+        ("0.000000001", 1),
+    ],
+)
+def test_amounts_are_taken_as_typed(typed, nanos):
+    assert parse(["grant", "acme", typed, "--store", "x"]).nanos == nanos
+
+
+@pytest.mark.parametrize(
+    ("typed", "cause"),
+    [
+        *((text, "comma is ambiguous") for text in ("1,500", "1,5")),
+        *((text, "above zero") for text in ("0", "-5", "$-5")),
+        *((text, "must be an amount") for text in ("", "nan", "inf", "€5", "5k", "bash.25")),
+        ("1e9", "at most"),
+    ],
+)
+def test_other_amounts_are_refused_with_the_cause(typed, cause):
+    with pytest.raises(UsageError, match=cause):
+        parse(["grant", "acme", typed, "--store", "x"])
