@@ -1,0 +1,33 @@
+"""What a model call cost, and what to hold before making it. Rates come from genai-prices."""
+
+from .._rules.amounts import Cost
+from ._replies import Reply
+from ._requests import Allowance, hold_for, read_request
+from ._table import Prices, Table
+
+__all__ = ["Allowance", "cost", "estimate"]
+
+
+def cost(response: object, *, provider: str | None = None, prices: Prices | None = None) -> Cost:
+    """The cost of a reply: an SDK object, a LangChain message, JSON, or a list of stream events.
+
+    `provider` is a genai-prices id; by default the model's name decides. `prices` maps a model's
+    name to a `Price`, or to the name of a model that costs the same.
+    Raises `UnknownPriceError` if the model is unknown or the reply has no usage.
+    """
+    return Reply.of(response).cost(Table(provider, prices))
+
+
+def estimate(
+    request: object,
+    *,
+    provider: str | None = None,
+    prices: Prices | None = None,
+    allowance: Allowance | None = None,
+) -> Cost:
+    """The hold for a request body. A Gemini body needs a `model` key added.
+
+    It is an upper bound for text and function tools with an output limit; `allowance` covers the
+    rest. Raises `UnknownPriceError` if the model is unknown.
+    """
+    return hold_for(read_request(request), Table(provider, prices), Allowance.of(allowance))
