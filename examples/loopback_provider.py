@@ -298,6 +298,8 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_response(reply.status)
         self.send_header("Content-Type", content_type)
         self.send_header("Transfer-Encoding", "chunked")
+        # Some SDKs share one pool between event loops, and fail on a connection from an old one.
+        self.send_header("Connection", "close")
         self.send_header("Retry-After-Ms", "1")
         if reply.gzip:
             self.send_header("Content-Encoding", "gzip")

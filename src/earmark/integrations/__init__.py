@@ -1,0 +1,8 @@
+"""Caps for the SDK clients and agent frameworks that users already have.
+
+`guard_runner` is in `openai_agents`, and `GuardMiddleware` in `langchain`.
+"""
+
+from ._clients import guard_client
+
+__all__ = ["guard_client"]

@@ -1,0 +1,118 @@
+"""`guard_runner`: a budget and a loop check inside the OpenAI Agents SDK's `Runner.run`."""
+
+import threading
+from collections.abc import AsyncIterator, Iterator
+from contextlib import aclosing, contextmanager
+from typing import TYPE_CHECKING, Any, Protocol, Unpack, cast
+
+from .._calls.nesting import restore
+from .._runtime.extras import require
+from ._clients import sdk_of
+from ._meter import Options
+from ._session import Budget, Loop, Policy
+
+require("agents", "agents")
+
+from agents import Agent, Runner, RunResult, RunResultStreaming  # noqa: E402
+from agents import run as sdk  # noqa: E402
+
+from ._agent_runs import AgentSession, current_session, prepared  # noqa: E402
+
+if TYPE_CHECKING:
+    from openai import AsyncOpenAI
+
+__all__ = ["guard_runner"]
+
+
+class GuardedRunner(Protocol):
+    """What a type checker sees of `guard_runner`'s result."""
+
+    async def __call__(
+        self, starting_agent: Agent[Any], input: Any, **options: Any
+    ) -> RunResult: ...
+
+    def streamed(
+        self, starting_agent: Agent[Any], input: Any, *args: Any, **options: Any
+    ) -> RunResultStreaming: ...
+
+
+def guard_runner(
+    *,
+    budget: Budget = 5,
+    loop: Loop = True,
+    client: "AsyncOpenAI | None" = None,
+    warn_model: bool = False,
+    **options: Unpack[Options],
+) -> GuardedRunner:
+    """An async function with `Runner.run`'s arguments; `.streamed` has `Runner.run_streamed`'s.
+
+    Each call is one halting run: `budget` is checked before every model call, and `loop` before
+    every tool call, in nested runs too. An amount is each run's own; a tracker is shared.
+    `client` stands in for the SDK's default one. `warn_model` shows the model a warning when the
+    run looks stuck. The other options are `guard_client`'s.
+    """
+    policy = Policy("guard_runner", budget, loop, warn_model, options)
+    if client is not None and (sdk_of(client) != "openai" or not hasattr(client, "__aenter__")):
+        raise TypeError(f"client must be an AsyncOpenAI, not {type(client).__name__}")
+
+    @contextmanager
+    def task() -> Iterator[AgentSession]:
+        _Dispatcher.install()
+        session = AgentSession(policy, client)
+        token = current_session.set(session)
+        try:
+            with session.inside():
+                yield session
+        finally:
+            restore(token)
+
+    async def run(starting_agent: Agent[Any], input: Any, **options: Any) -> RunResult:
+        with task() as session, session.stopping():
+            return await Runner.run(starting_agent, input, **options)
+
+    def streamed(
+        starting_agent: Agent[Any], input: Any, *args: Any, **options: Any
+    ) -> RunResultStreaming:
+        with task() as session:  # the SDK starts a task here, which keeps this context
+            result = Runner.run_streamed(starting_agent, input, *args, **options)
+        unchecked: Any = result.stream_events
+
+        async def stream_events() -> AsyncIterator[Any]:
+            with session.stopping():
+                async with aclosing(unchecked()) as events:
+                    async for event in events:
+                        yield event
+
+        vars(result)["stream_events"] = stream_events
+        return result
+
+    vars(run)["streamed"] = streamed
+    return cast(GuardedRunner, run)
+
+
+class _Dispatcher(sdk.AgentRunner):
+    """The SDK's default runner, which does nothing of its own outside a guarded run.
+
+    Tools and guardrails start runs of their own, with no hooks or config from the run around
+    them. This is the one place that all of those pass through.
+    """
+
+    _installing = threading.Lock()
+
+    def __init__(self, inner: sdk.AgentRunner) -> None:
+        self._inner = inner
+
+    @classmethod
+    def install(cls) -> None:
+        with cls._installing:
+            if not isinstance(inner := sdk.get_default_agent_runner(), cls):
+                sdk.set_default_agent_runner(cls(inner))
+
+    async def run(self, starting_agent: Any, input: Any, **options: Any) -> Any:
+        return await self._inner.run(starting_agent, input, **prepared(options))
+
+    def run_sync(self, starting_agent: Any, input: Any, **options: Any) -> Any:
+        return self._inner.run_sync(starting_agent, input, **prepared(options))
+
+    def run_streamed(self, starting_agent: Any, input: Any, **options: Any) -> Any:
+        return self._inner.run_streamed(starting_agent, input, **prepared(options))
