@@ -23,6 +23,7 @@ T = TypeVar("T")
 
 TIMEOUT_SECONDS = 1.0
 _FAILURES: Final = (redis.RedisError, RedisClusterException, OSError)
+_warned_of: set[Hashable] = set()
 
 
 class Server(ABC):
@@ -32,7 +33,6 @@ class Server(ABC):
         self.name = f"redis://{address}/{int(settings.get('db') or 0)}"
         self.identity: Hashable = self.name.replace("//localhost:", "//127.0.0.1:")
         self._password = settings.get("password")
-        self._warned = False
 
     @abstractmethod
     def _command(self, command: Sequence[Any], extra: float) -> Any:
@@ -65,8 +65,8 @@ class Server(ABC):
 
     def check_eviction(self, policy: str) -> None:
         # No key has a time to live, so the volatile policies pass them all by.
-        if policy.startswith("allkeys") and not self._warned:
-            self._warned = True
+        if policy.startswith("allkeys") and self.identity not in _warned_of:
+            _warned_of.add(self.identity)
             logger.warning(
                 "%s has the eviction policy %s, which can silently drop a budget; "
                 "set its maxmemory-policy to noeviction",

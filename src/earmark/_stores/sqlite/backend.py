@@ -113,7 +113,11 @@ class FileBackend(Backend):
         return self._step(step, lambda ledger, clock: ledger.find(id))[0]
 
     def control(self, step: Step, kind: Control, usd: int) -> None:
-        self._step(step, lambda ledger, clock: ledger.control(clock, step.view, kind, usd), refusals=ValueError)
+        self._step(
+            step,
+            lambda ledger, clock: ledger.control(clock, step.view, kind, usd),
+            refusals=ValueError,
+        )
 
     def read(self, step: Step) -> list[Reading]:
         return self._step(step, lambda ledger, clock: ledger.read(clock, step.view))[0]

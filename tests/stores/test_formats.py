@@ -1,0 +1,136 @@
+"""What is stored: that later releases can read it, and that it does not pile up."""
+
+import json
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+import redis
+
+from earmark import BudgetTracker, Cost, DuplicateCallError, Limit, ReservationError
+from earmark._rules.entries import DAY
+from tests.support.clocks import START
+
+SAMPLES = Path(__file__).parent / "samples"
+
+
+def write_sample(store, clock):
+    """How the samples were made. They must never be made again: that is their point."""
+    org = BudgetTracker(
+        *(100,),
+        period="month",
+        tz="Europe/Paris",
+        limits=Limit(max_tokens=1000),
+        each_child=Limit(2, window=3600),
+        warn_at=0.01,
+        name="acme",
+        store=store,
+        clock=clock,
+    )
+    org.child("late", lease=5).reserve(0.25, label="slow")
+    for key in ("job-1", "job-2", "job-3"):
+        org.child("é/1").reserve(1, idempotency_key=key, label="search").commit(Cost(0.5, 100))
+        clock.advance(600)
+    org.child("é/1").reserve(0.125)
+    org.child("stopped").freeze()
+    org.grant(10)
+
+
+def load_sample(url):
+    if url.startswith("sqlite"):
+        with closing(sqlite3.connect(url.removeprefix("sqlite:///"))) as connection:
+            connection.executescript((SAMPLES / "format-1.sql").read_text())
+        return
+    with redis.Redis.from_url(url) as client:
+        for line in (SAMPLES / "format-1.redis.jsonl").read_text().splitlines():
+            client.execute_command(*(word.encode("latin-1") for word in json.loads(line)))
+
+
+def test_a_store_of_format_1_opens(shared_store, clock):
+    load_sample(shared_store)
+    clock.advance(1800)
+    warnings = []
+    org = BudgetTracker(
+        name="acme", store=shared_store, clock=clock, warn_at=0.01, on_warn=warnings.append
+    )
+    assert [(s.unit, s.cap, s.spent, s.reserved, s.period) for s in org.status()] == [
+        ("usd", 110, 1.75, 0.125, "month"),
+        ("tokens", 1000, 300, 0, None),
+    ]
+    assert (warnings, org.child("stopped").exceeded()) == ([], True)
+    assert sum(spend.usd for spend in org._store.spending(org._view, None, None).spends) == 1.75e9
+    customer, [hold] = org.child("é/1"), org.holds()
+    with pytest.raises(DuplicateCallError):
+        customer.reserve(0.1, idempotency_key="job-2")
+    [expiry] = [entry for entry in org.history() if entry.kind == "expiry"]
+    assert (expiry.time, expiry.scope, expiry.label) == (START + 5, "acme/late", "slow")
+    org.release(expiry.id)
+    org.commit(hold.id, 0.0625)
+    clock.advance(1810)  # the oldest bucket leaves the window
+    assert (org.spent_usd, customer.spent_usd) == (1.5625, 1.0625)
+
+
+def stored_items(url):
+    """How many rows or members the store has."""
+    if url.startswith("sqlite"):
+        with closing(sqlite3.connect(url.removeprefix("sqlite:///"))) as connection:
+            tables = connection.execute("SELECT name FROM sqlite_master WHERE type = 'table'")
+            return {
+                name: connection.execute(f"SELECT count(*) FROM {name}").fetchone()[0]
+                for (name,) in tables.fetchall()
+            }
+    with redis.Redis.from_url(url, decode_responses=True) as client:
+        size = {"hash": client.hlen, "zset": client.zcard, "list": client.llen}
+        size |= {"stream": client.xlen, "string": client.exists}
+        return {key.split(":")[-1]: size[client.type(key)](key) for key in client.keys()}
+
+
+def test_buckets_keys_idle_scopes_history_and_totals_are_cleaned_up(shared_store, clock):
+    org = BudgetTracker(each_child=Limit(5, window=3600), name="o", store=shared_store, clock=clock)
+    for key in ("first", "second"):
+        for number in range(120):
+            org.child(str(number)).reserve(1, idempotency_key=key).commit()
+        clock.advance(10)
+    full = stored_items(shared_store)
+    assert [full[name] for name in ("scopes", "buckets", "keys", "totals")] == [121, 120, 240, 120]
+    clock.advance(94 * DAY)
+    assert org.child("99").spent_usd == 0
+    for _ in range(4):  # each step does a little of it
+        org.status()
+    left = {name: count for name, count in stored_items(shared_store).items() if count}
+    assert left in (
+        {"ledgers": 1, "scopes": 1, "holds": 240},
+        {"head": 1, "scopes": 1, "holds": 240, "settled": 240},
+    )
+
+
+def test_the_last_thousand_settled_ids_are_kept_and_older_ones_go(shared_store, clock, caplog):
+    org = BudgetTracker(name="o", store=shared_store, clock=clock, keep_entries=100)
+    holds = org.reserve_all([1] * 1500)[::-1]
+    for hold in holds:
+        org.commit(hold.id)
+    org.commit(holds[-1000].id)
+    with pytest.raises(ReservationError, match="no reservation"):
+        org.commit(holds[0].id)
+    holds[0].commit()  # its owner does not know that it was settled, and must not pay again
+    assert (org.spent_usd, "long ago" in caplog.text) == (1500, True)
+    items = stored_items(shared_store)
+    assert items["holds"] < 1300
+    assert items["history"] < 400
+
+
+def test_expired_holds_are_kept_for_a_week(shared_store, clock):
+    org = BudgetTracker(name="o", store=shared_store, clock=clock, lease=1)
+    first, second = org.reserve_all([1, 1])
+    for _ in range(2):
+        clock.advance(DAY)
+        org.status()
+        org.reserve_all([0] * 1100)
+    clock.advance(4 * DAY)
+    org.release(first.id)
+    assert org.spent_usd == 1
+    clock.advance(3 * DAY)
+    org.status()
+    with pytest.raises(ReservationError, match="no reservation"):
+        org.release(second.id)

@@ -1,0 +1,124 @@
+"""Paths, files that are not ours, and the log."""
+
+import os
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+
+import pytest
+
+from earmark import BudgetTracker, StoreUnavailableError
+from earmark._stores.opening import open_existing, stored_roots
+
+
+def tracker(store, *args, **options):
+    return BudgetTracker(*args, name="org", store=store, **options)
+
+
+def execute(path, statement):
+    with closing(sqlite3.connect(path, isolation_level=None)) as connection:
+        return connection.execute(statement).fetchall()
+
+
+@pytest.mark.parametrize("name", ["plain.db", "my budgets é.db", "100%25 ?#&.db"])
+def test_every_way_to_name_a_file_leads_to_the_same_budget(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "link").symlink_to(tmp_path)
+    urls = [f"sqlite:///{start}{name}" for start in ("", "~/", "link/", f"{tmp_path}/")]
+    trackers = [tracker(store, 10) for store in (*urls, tmp_path / name)]
+    monkeypatch.chdir("/")
+    for each in trackers:
+        trackers[0].commit(each.reserve(1))
+    assert trackers[0].spent_usd == 5
+    assert (tmp_path / name).exists()
+
+
+@pytest.mark.parametrize(
+    "store", ["budgets.db", "sqlite://budgets.db", "sqlite:///", "sqlite:///:memory:", ""]
+)
+def test_a_mistaken_url_is_refused(store):
+    with pytest.raises(ValueError, match="store"):
+        tracker(store)
+
+
+def test_a_shared_store_needs_a_name(tmp_path):
+    with pytest.raises(ValueError, match="needs a name"):
+        BudgetTracker(5, store=tmp_path / "budgets.db")
+
+
+def test_making_trackers_and_looking_create_nothing(tmp_path):
+    path = tmp_path / "budgets.db"
+    tracker(path, 5).child("a", 1)
+    for look in (lambda: stored_roots(path), lambda: open_existing(path, "org").exists("org")):
+        with pytest.raises(StoreUnavailableError, match="does not exist"):
+            look()
+    with pytest.raises(StoreUnavailableError, match="directory does not exist"):
+        tracker(tmp_path / "mistyped/budgets.db", 5).reserve(1)
+    assert os.listdir(tmp_path) == []
+
+
+def _ours(statement):
+    def spoil(path):
+        tracker(path, 5).reserve(1).commit()
+        execute(path, statement)
+
+    return spoil
+
+
+def _overwritten(path):
+    tracker(path, 5).reserve(1).commit()
+    data = path.read_bytes()
+    path.write_bytes(data[:2048] + b"\xff" * (len(data) - 2048))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda path: execute(path, "CREATE TABLE users (name)"), "not an earmark database"),
+        (lambda path: path.write_text("a shopping list\n" * 100), "not a database"),
+        (lambda path: path.write_text("\n"), "not an earmark database"),
+        (_ours("PRAGMA user_version = 2"), "format 2.*upgrade"),
+        (_ours("DROP TABLE scopes"), "damaged"),
+        (_ours("UPDATE scopes SET state = '[1]'"), "damaged"),
+        (_ours("UPDATE ledgers SET head = 'x'"), "damaged"),
+        (_overwritten, "damaged"),
+    ],
+)
+def test_a_foreign_or_damaged_file_is_refused_and_left_untouched(tmp_path, spoil, cause):
+    path = tmp_path / "budgets.db"
+    spoil(path)
+    before = path.read_bytes()
+    org = tracker(path, 5, on_store_error="open")
+    for step in (lambda: org.reserve(1), lambda: org.add(1), org.status, org.freeze):
+        with pytest.raises(StoreUnavailableError, match=cause):
+            step()
+    del org, step
+    assert path.read_bytes() == before
+
+
+def test_a_file_upgraded_by_a_later_release_stops_a_running_process(tmp_path):
+    org = tracker(tmp_path / "budgets.db", 5)
+    hold = org.reserve(1)
+    execute(tmp_path / "budgets.db", "PRAGMA user_version = 2")
+    hold.commit()  # a paid result is never lost to it
+    with pytest.raises(StoreUnavailableError, match="format 2"):
+        org.reserve(1)
+    assert execute(tmp_path / "budgets.db", "SELECT count(*) FROM history") == [(1,)]
+
+
+def test_the_log_stays_short(tmp_path):
+    org = tracker(tmp_path / "budgets.db", 100)
+    for _ in range(1500):  # which write over 30 MB to it
+        org.reserve(0.01).commit()
+    assert (tmp_path / "budgets.db-wal").stat().st_size < 6 << 20
+    assert execute(tmp_path / "budgets.db", "PRAGMA integrity_check") == [("ok",)]
+
+
+def test_a_memory_budget_imports_no_shared_store():
+    code = (
+        "import sys, earmark; earmark.BudgetTracker(1).reserve(1);"
+        "assert not {'sqlite3', 'redis', 'earmark._stores.shared'} & sys.modules.keys()"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
