@@ -1,0 +1,102 @@
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import anyio
+import pytest
+
+from earmark import BudgetExceededError, BudgetTracker, EarmarkError, Run, guard
+from tests.support.checks import echo, figures, refusal
+
+
+def test_a_call_pays_its_own_budget_and_every_enclosing_run(budget):
+    own = budget(10)
+    step = guard(echo, budget=own, estimate=1)
+    with Run(3) as outer:
+        step()
+        with Run({"max_usd": 5}) as inner:
+            step(), step()
+            error = refusal(step)
+    step()
+    assert [figures(tracker) for tracker in (own, outer.budget, inner.budget)] == [
+        (4, 0),
+        (3, 0),
+        (2, 0),
+    ]
+    assert outer.trips == inner.trips == [error]
+
+
+def test_a_scope_that_several_budgets_share_pays_once(budget):
+    org = budget(10, name="acme")
+    step = guard(echo, budget=org.child("tool"), estimate=1)
+    with Run(org), Run(org.child("user")), Run(org.child("user", 1)):
+        step()
+        assert refusal(step).scope == "acme/user"
+    assert [t.spent_usd for t in (org, org.child("tool"), org.child("user"))] == [1, 1, 1]
+
+
+def test_a_price_with_no_budget_needs_a_run():
+    step = guard(echo, estimate=1)
+    with pytest.raises(EarmarkError, match="no budget"):
+        step()
+    with Run() as run:
+        step()
+    assert run.budget.available_usd == 4
+
+
+@pytest.mark.anyio
+async def test_child_tasks_pay_their_own_run_only():
+    step, spent = guard(anyio.lowlevel.checkpoint, estimate=1), []
+
+    async def task(calls):
+        async with Run(10) as run, anyio.create_task_group() as group:
+            for _ in range(calls):
+                group.start_soon(step)
+        spent.append(run.budget.spent_usd)
+
+    async with anyio.create_task_group() as group:
+        for calls in (1, 2, 3):
+            group.start_soon(task, calls)
+    assert sorted(spent) == [1, 2, 3]
+
+
+def test_bind_carries_the_run_into_a_thread_pool():
+    step = guard(echo, estimate=1)
+    with Run(10) as run, ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(run.bind(step), range(8))) == list(range(8))
+        assert isinstance(pool.submit(step).exception(), EarmarkError)
+    assert run.budget.spent_usd == 8
+
+
+def test_a_halting_run_survives_a_framework_that_swallows_errors():
+    ran = []
+    dear, cheap = guard(ran.append, estimate=2), guard(ran.append, estimate=0.1)
+    with pytest.raises(BudgetExceededError) as caught, Run(1, halt=True) as run:
+        for tool in (cheap, dear, cheap, guard(ran.append)):
+            with suppress(Exception):
+                tool("x")
+    assert (ran, run.trips, caught.value.requested) == (["x"], [caught.value], 2)
+
+
+def test_a_halting_run_unwraps_its_trip_but_lets_an_interrupt_go():
+    step = guard(echo, estimate=2)
+    for raised, expected in [(KeyError, BudgetExceededError), (KeyboardInterrupt,) * 2]:
+        with pytest.raises(expected), Run(1, halt=True):
+            raise raised from refusal(step)
+
+
+def test_without_halt_a_trip_is_only_listed_and_a_duplicate_never_halts():
+    with Run(1) as run:
+        refusal(guard(echo, estimate=2))
+        assert guard(echo, estimate=1)("ran") == "ran"
+    keyed = guard(echo, budget=BudgetTracker(), idempotency_key=echo)
+    with Run(1, halt=True) as halting:
+        keyed("k")
+        pytest.raises(EarmarkError, keyed, "k")
+    assert [trip.reason for trip in run.trips + halting.trips] == ["budget", "duplicate"]
+
+
+def test_a_run_is_for_one_task_at_a_time():
+    with Run() as run, pytest.raises(EarmarkError, match="already in use"), run:
+        pass
+    with pytest.raises(ValueError, match="budget"):
+        Run(-1)
