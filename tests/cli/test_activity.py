@@ -20,24 +20,25 @@ def test_holds_lists_what_is_open_in_a_scope(cli, clock):
     who = {"id": hold.id, "scope": "acme/a", "label": "search", "key": "job-9"}
     assert found == {**who, "usd": Decimal("0.25"), "tokens": 0}
     out = cli("holds")
-    assert "$0.25  acme/a   search  job-9" in out and "2 open holds, for $1.25." in out
+    assert "$0.25  acme/a  search  (job-9)" in out and "2 open holds, for $1.25." in out
 
 
 def test_history_explains_a_refusal_in_every_format(cli, clock):
     org = BudgetTracker(1, name="acme", store=cli.url, clock=clock, lease=60)
     late = org.child("a").reserve(0.75, label="search", idempotency_key="k")
     clock.advance(61)
-    with pytest.raises(BudgetExceededError) as refusal:
+    with pytest.raises(BudgetExceededError):
         org.child("b").reserve(0.5, label="plan")
     late.commit(0.1)
     org.freeze()
     assert cli("history").splitlines() == [
-        "TIME (UTC)           KIND        USD  SCOPE   LABEL   KEY",
-        "2030-01-15 12:00:00  reserve   $0.75  acme/a  search  k",
-        "2030-01-15 12:01:00  expiry   ~$0.75  acme/a  search  k",
+        "TIME (UTC)           KIND        USD  SCOPE, LABEL, (KEY)",
+        "2030-01-15 12:00:00  reserve   $0.75  acme/a  search  (k)",
+        "2030-01-15 12:01:00  expiry   ~$0.75  acme/a  search  (k)",
         "2030-01-15 12:01:01  refusal   $0.50  acme/b  plan",
-        f"  {refusal.value}",
-        "2030-01-15 12:01:01  commit    $0.10  acme/a  search  k",
+        "  plan needs $0.50, but acme has $0.25 left of $1.00 in total ($0.75 spent,",
+        "  $0.00 held); waiting will not help, so raise the cap or ask for less",
+        "2030-01-15 12:01:01  commit    $0.10  acme/a  search  (k)",
         "  its expired estimate of $0.75 was taken back",
         "2030-01-15 12:01:01  freeze           acme",
         "~ is an estimate: the real cost is not known.",

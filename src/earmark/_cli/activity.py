@@ -20,7 +20,7 @@ from .tables import Cell, Column, Span, Terminal, counted
 
 SHOWN: Final = 50
 
-_WHO: Final = tuple(Column(heading, names=True) for heading in ("SCOPE", "LABEL", "KEY"))
+_WHO: Final = Column("SCOPE, LABEL, (KEY)", names=True)
 _USD: Final = Column("USD", figures=True)
 _STYLES: Final = {"refusal": "red", "expiry": "yellow", "freeze": "cyan", "grant": "green"}
 
@@ -47,11 +47,12 @@ def holds(args: Namespace) -> None:
     rows = [
         [
             *(duration(max(0, round(s))) for s in (now - hold.reserved_at, hold.expires_at - now)),
-            *(dollars(nanos), visible(hold.scope), hold.label or "", hold.key or ""),
+            dollars(nanos),
+            _who(hold.scope, hold.label, hold.key),
         ]
         for hold, nanos in found
     ]
-    table = terminal.table((Column("AGE"), Column("EXPIRES IN"), _USD, *_WHO), rows)
+    table = terminal.table((Column("AGE"), Column("EXPIRES IN"), _USD, _WHO), rows)
     total = f"{counted(len(found), 'open hold')}, for {dollars(sum(n for _, n in found))}."
     terminal.show([*table, [], [Span(total)]] if found else [[Span("No open holds.")]])
 
@@ -69,7 +70,7 @@ def history(args: Namespace) -> None:
         else:
             write_csv(HistoryEntry._fields, records)
         return
-    columns = (Column(f"TIME ({args.tz})"), Column("KIND"), _USD, *_WHO)
+    columns = (Column(f"TIME ({args.tz})"), Column("KIND"), _USD, _WHO)
     rows = [row for entry, path in found for row in _rows(entry, path, args.tz)]
     remarks = []
     if any(entry.estimated for entry, _ in found):
@@ -106,15 +107,21 @@ def _record(entry: Entry, path: str, tz: tzinfo) -> Record:
     }
 
 
+def _who(path: str, label: str | None, key: str | None) -> Cell:
+    """One cell, because three columns of names do not fit a terminal."""
+    label, key = f"  {label}" if label else "", f"  ({key})" if key else ""
+    return [Span(visible(path), "bold"), Span(label), Span(key, "dim")]
+
+
 def _rows(entry: Entry, path: str, tz: tzinfo) -> Iterator[list[Cell] | Span]:
     priced = entry.kind not in ("freeze", "unfreeze", "reset")
     yield [
         dates.shown(entry.time, tz),
         [Span(entry.kind, _STYLES.get(entry.kind, ""))],
         "~" * entry.estimated + dollars(entry.usd) if priced else "",
-        *(visible(path), entry.label or "", entry.key or ""),
+        _who(path, entry.label, entry.key),
     ]
     if entry.refund:
-        yield Span(f"  its expired estimate of {dollars(entry.refund[1])} was taken back", "dim")
-    if entry.shortfall:
-        yield Span(f"  {history_entry(entry, path).detail}", "dim")
+        yield Span(f"its expired estimate of {dollars(entry.refund[1])} was taken back", "dim")
+    if detail := history_entry(entry, path).detail:
+        yield Span(detail, "dim")

@@ -7,6 +7,7 @@ long name, which an operator must be able to copy.
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from textwrap import wrap
 from typing import TYPE_CHECKING, Final, NamedTuple, TypeAlias
 
 from .._rules.names import printable
@@ -67,7 +68,16 @@ class Terminal:
         gap = _GAP if sum(widths) + _GAP * (len(widths) - 1) <= self._console.width else 1
         lines: list[TextLine] = []
         for row in body:
-            lines += [[row]] if isinstance(row, Span) else _laid_out(columns, widths, gap, row)
+            if isinstance(row, Span):
+                parts = wrap(
+                    self._safe(row.text),
+                    max(20, self._console.width - 2),
+                    break_long_words=False,
+                    break_on_hyphens=False,
+                )
+                lines += [[Span(f"  {part}", row.style)] for part in parts]
+            else:
+                lines += _laid_out(columns, widths, gap, row)
         return lines
 
     def _measured(self, cell: Cell) -> tuple[TextLine, int]:
