@@ -83,7 +83,7 @@ def stored_items(url):
     with redis.Redis.from_url(url, decode_responses=True) as client:
         size = {"hash": client.hlen, "zset": client.zcard, "list": client.llen}
         size |= {"stream": client.xlen, "string": client.exists}
-        return {key.split(":")[-1]: size[client.type(key)](key) for key in client.keys()}
+        return {key.split(":")[-1]: size[client.type(key)](key) for key in client.scan_iter()}
 
 
 def test_buckets_keys_idle_scopes_history_and_totals_are_cleaned_up(shared_store, clock):

@@ -293,7 +293,7 @@ def test_an_eviction_policy_that_could_drop_a_budget_is_warned_of_once(
     for name in ("a", "b", "a"):
         BudgetTracker(5, name=name, store=server.url).reserve(1).commit()
     assert caplog.text.count("noeviction") == warnings
-    assert {client.ttl(key) for key in client.keys()} == {-1}
+    assert {client.ttl(key) for key in client.scan_iter()} == {-1}
 
 
 @pytest.mark.parametrize(
@@ -311,12 +311,12 @@ def test_foreign_or_damaged_data_is_refused_and_left_untouched(redis_url, comman
     client = redis.Redis.from_url(redis_url)
     tracker(client, 5).reserve(1).commit()
     client.execute_command(command[0], f"earmark:{{org}}:{command[1]}", *command[2:])
-    before = {key: client.dump(key) for key in client.keys()}
+    before = {key: client.dump(key) for key in client.scan_iter()}
     org = tracker(redis_url, 5, on_store_error="open")
     for step in (lambda: org.reserve(1), lambda: org.add(1), org.status, org.freeze):
         with pytest.raises(StoreUnavailableError, match=cause):
             step()
-    assert {key: client.dump(key) for key in client.keys()} == before
+    assert {key: client.dump(key) for key in client.scan_iter()} == before
 
 
 def test_looking_creates_no_key(redis_url):

@@ -94,7 +94,7 @@ def test_a_foreign_or_damaged_file_is_refused_and_left_untouched(tmp_path, spoil
     for step in (lambda: org.reserve(1), lambda: org.add(1), org.status, org.freeze):
         with pytest.raises(StoreUnavailableError, match=cause):
             step()
-    del org, step
+    org = None  # which closes the file
     assert path.read_bytes() == before
 
 

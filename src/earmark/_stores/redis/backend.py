@@ -8,14 +8,13 @@ from typing import Any, Final, NamedTuple
 from ..._rules import verdicts
 from ..._rules.entries import Control
 from ..._rules.holds import Ask, Hold, Link, id_text
-from ..._rules.limits import Limits, read_span
-from ..._rules.periods import bounds
+from ..._rules.periods import PERIODS, bounds
 from ..._rules.scopes import Crossing, Reading, Scope, Shortfall
 from ..._rules.tally import UNIT_BITS, Tally
 from ..shared import formats
 from ..shared.backend import Backend, Head, Missing, Outage, Step, damaged
 from ..shared.formats import dumps, loads
-from .scripts import PAGES, STEP, Runner, keys_of
+from .scripts import PAGES, STEP, Runner, Words, keys_of
 
 _SPANS_REMEMBERED: Final = 32
 _SECONDS_PER_HOLD: Final = 0.0005  # what a batch adds to the timeout
@@ -39,24 +38,24 @@ class ServerBackend(Backend):
         self, step: Step, name: str, given: str = "", asks: Sequence[Ask] = (), holds: int = 0
     ) -> _Reply:
         view, clock = step.view, None if step.clock is None else float(step.clock())
-        warners = [(place, link.warn_at) for place, link in view.warners]
+        declarations, shown = formats.links_text(step.declarations), formats.view_text(view)
+        warners = dumps([(at, link.warn_at) for at, link in view.warners]) if view.warners else "[]"
         request = (
-            f"{formats.links_text(step.declarations)},"
-            f"{dumps(step.retention) if step.retention else '[]'},"
-            f"{dumps(warners) if warners else '[]'},[{given}]]"
-        )
-        views = {view, *(ask.view for ask in asks)}
-        links = [link for view in views for chain in view.chains for link in chain]
-        spans = self._spans.union(*map(_calendar_spans, _limits_of([*links, *step.declarations])))
-        own_time = time.time() if clock is None else clock
+            f'["{name}","{id_text(step.token)}",{"null" if clock is None else clock},'
+            f"{self._create},{'true' if self._first_contact else 'false'},{declarations},"
+            f"{dumps(step.retention) if step.retention else '[]'},{warners},[{given}]]"
+        ).encode()
         texts = [formats.ask_text(ask).encode() for ask in asks]
-        while True:
-            start = (
-                f'["{name}","{id_text(step.token)}",{"null" if clock is None else clock},'
-                f"{self._create},{'true' if self._first_contact else 'false'},"
+        spans = self._spans | _calendar_spans(view.chains)
+        if step.declarations or len(asks) > 1:
+            spans = spans.union(
+                _calendar_spans([step.declarations]),
+                *(_calendar_spans(a.view.chains) for a in asks),
             )
+        own_time = time.time() if clock is None else clock
+        while True:
             periods = _periods_text(spans, (own_time + self._skew) // 900 * 900)
-            values = [(start + request).encode(), formats.view_text(view).encode(), periods, *texts]
+            values = (request, shown.encode(), periods, *texts)
             reply = self._send(step, values, holds * _SECONDS_PER_HOLD if holds > 1 else 0)
             if reply.outcome == "periods":
                 now, lacking = reply.details
@@ -66,7 +65,7 @@ class ServerBackend(Backend):
             elif reply.outcome != "again":
                 return reply
 
-    def _send(self, step: Step, values: list[bytes], extra: float) -> _Reply:
+    def _send(self, step: Step, values: Words, extra: float) -> _Reply:
         try:
             raw = self._server.run(STEP, self._keys, values, extra)
         except Outage:
@@ -146,7 +145,7 @@ class ServerBackend(Backend):
     def _pages(self, what: str, *given: str) -> Iterator[list[bytes]]:
         resume, values = b"", [text.encode() for text in given]
         while True:
-            reply = self._server.run(PAGES, self._keys, [what.encode(), resume, *values])
+            reply = self._server.run(PAGES, self._keys, (what.encode(), resume, *values))
             if isinstance(reply, bytes):
                 raise _foreign(reply.decode(errors="replace").partition("\n")[2])
             resume, *items = reply
@@ -204,13 +203,14 @@ def _wish_text(need: Tally, units: int, joins: bool) -> str:
     return f"[{formats.tally_text(need)}],{dumps(checked)},{dumps(joins)}"
 
 
-def _limits_of(links: Iterable[Link]) -> set[Limits]:
-    return {limits for link in links for limits in (link.limits, link.each_child) if limits}
-
-
-@lru_cache(1024)
-def _calendar_spans(limits: Limits) -> tuple[str, ...]:
-    return tuple(caps.span for caps in limits if read_span(caps.span)[1])
+def _calendar_spans(chains: Iterable[Sequence[Link]]) -> set[str]:
+    return {
+        caps.span
+        for chain in chains
+        for link in chain
+        for caps in (link.limits or ()) + (link.each_child or ())
+        if caps.span.startswith(PERIODS)
+    }
 
 
 @lru_cache(256)

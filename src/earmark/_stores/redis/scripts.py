@@ -1,10 +1,11 @@
 """The Lua scripts, the keys that they are given, and what runs them."""
 
 import hashlib
-from collections.abc import Sequence
 from importlib.resources import files
-from typing import Any, Final, NamedTuple, Protocol
+from typing import Any, Final, NamedTuple, Protocol, TypeAlias
 from urllib.parse import quote, unquote
+
+Words: TypeAlias = tuple[bytes, ...]
 
 
 class Script(NamedTuple):
@@ -28,9 +29,10 @@ _KEYS: Final = (  # in the order of `prelude.lua`
 )
 
 
-def keys_of(root: str) -> tuple[bytes, ...]:
-    """One cluster slot has them all. Quoting keeps a name's braces out of the tag."""
-    return tuple(f"earmark:{{{quote(root, safe='')}}}:{name}".encode() for name in _KEYS)
+def keys_of(root: str) -> Words:
+    """Their count, and the keys. Quoting keeps a name's braces out of the tag that they share."""
+    keys = [f"earmark:{{{quote(root, safe='')}}}:{name}" for name in _KEYS]
+    return tuple(word.encode() for word in (str(len(keys)), *keys))
 
 
 def root_of(head: str) -> str:
@@ -38,8 +40,6 @@ def root_of(head: str) -> str:
 
 
 class Runner(Protocol):
-    def run(
-        self, code: Script, keys: Sequence[bytes], values: Sequence[bytes], extra: float = 0
-    ) -> Any: ...
+    def run(self, code: Script, keys: Words, values: Words, extra: float = 0) -> Any: ...
 
     def check_eviction(self, policy: str) -> None: ...

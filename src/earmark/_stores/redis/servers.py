@@ -2,7 +2,8 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
+from functools import lru_cache, partial
 from typing import Any, Final, TypeVar
 from urllib.parse import urlsplit
 from weakref import WeakValueDictionary
@@ -13,11 +14,12 @@ from redis.exceptions import NoScriptError, RedisClusterException
 from redis.retry import Retry
 
 from ..._rules.names import printable
+from ..._runtime.forks import watch_forks
 from ..._runtime.log import logger
 from ..._runtime.workers import Workers
 from ..shared.backend import Backend, Outage, Unusable, damaged
 from .backend import ServerBackend
-from .scripts import HEADS, Script, root_of
+from .scripts import HEADS, Script, Words, root_of
 
 T = TypeVar("T")
 
@@ -35,20 +37,18 @@ class Server(ABC):
         self._password = settings.get("password")
 
     @abstractmethod
-    def _command(self, command: Sequence[Any], extra: float) -> Any:
+    def _command(self, start: Words, rest: Words, extra: float) -> Any:
         """The raw reply. `extra` is the seconds that the command may take beyond the usual."""
 
     @abstractmethod
     def _scan(self, pattern: str) -> list[Any]: ...
 
-    def run(
-        self, code: Script, keys: Sequence[bytes], values: Sequence[bytes], extra: float = 0
-    ) -> Any:
+    def run(self, code: Script, keys: Words, values: Words, extra: float = 0) -> Any:
         try:
             try:
-                return self._command(("EVALSHA", code.sha, len(keys), *keys, *values), extra)
+                return self._command((b"EVALSHA", code.sha, *keys), values, extra)
             except NoScriptError:  # EVAL also caches it, and on the very node that lacks it
-                return self._command(("EVAL", code.source, len(keys), *keys, *values), extra)
+                return self._command((b"EVAL", code.source, *keys), values, extra)
         except _FAILURES as error:
             raise self._failure(error) from None
 
@@ -91,59 +91,92 @@ class Server(ABC):
         return Outage(f"answered with an error ({text})", sent=sent)
 
 
+def _packed(words: Words) -> bytes:
+    return b"".join([b"$%d\r\n%b\r\n" % (len(word), word) for word in words])
+
+
+_packed_start: Final = lru_cache(64)(_packed)
+
+
+def _exchange(connection: Any, request: list[bytes], extra: float) -> Any:
+    connection.send_packed_command(request)
+    if extra:
+        connection.can_read(timeout=extra)
+    return connection.read_response(disable_decoding=True)
+
+
 class _ByUrl(Server):
-    """Connections of our own, whose sockets have the timeouts."""
+    """Connections of our own, whose sockets have the timeouts.
+
+    redis-py's pool and its packing of commands would together take as long as the script does.
+    """
 
     def __init__(self, url: str) -> None:
         try:
             parts = urlsplit(url)
             if not re.fullmatch(r"/?\d*", parts.path) or parts.fragment or "@" in parts.query:
                 raise ValueError
-            self._pool = redis.ConnectionPool.from_url(
+            pool = redis.ConnectionPool.from_url(
                 url,
                 socket_timeout=TIMEOUT_SECONDS,
                 socket_connect_timeout=TIMEOUT_SECONDS,
                 retry=Retry(NoBackoff(), 0),
-                max_connections=2**31,  # one for each thread that is in a step
             )
-            self._pool.connection_class(**self._pool.connection_kwargs)  # checks the options
+            self._connection: Callable[[], Any] = partial(
+                pool.connection_class, **pool.connection_kwargs
+            )
+            self._connection()  # checks the options, and does not connect
         except (ValueError, TypeError, redis.RedisError):
             # Their messages can quote a piece of the password.
             raise ValueError(
                 'store must be a URL such as "redis://user:password@host:6379/0", with only '
                 "redis-py's options, and with special characters in the password percent-encoded"
             ) from None
-        super().__init__(self._pool.connection_kwargs)
+        super().__init__(pool.connection_kwargs)
+        self.forked()
+        watch_forks(self)
+
+    def forked(self) -> None:
+        self._idle: list[Any] = []  # one for each thread that has been in a step at once
 
     def __del__(self) -> None:
-        if hasattr(self, "_pool"):
-            self._pool.disconnect()
+        for connection in getattr(self, "_idle", ()):
+            connection.disconnect()
 
-    def _command(self, command: Sequence[Any], extra: float, again: bool = False) -> Any:
+    def _command(self, start: Words, rest: Words, extra: float) -> Any:
+        request = [b"*%d\r\n%b%b" % (len(start) + len(rest), _packed_start(start), _packed(rest))]
         try:
-            connection: Any = self._pool.get_connection()
-        except _FAILURES as error:
-            raise self._failure(error, sent=again) from None
+            connection = self._idle.pop()
+        except IndexError:
+            try:
+                connection = self._connection()
+                connection.connect()
+            except _FAILURES as error:
+                raise self._failure(error, sent=False) from None
         try:
-            connection.send_command(*command)
-            if extra:
-                connection.can_read(timeout=extra)
-            return connection.read_response(disable_decoding=True)
-        except redis.ResponseError:
-            raise
+            try:
+                reply = _exchange(connection, request, extra)
+            except redis.ConnectionError:  # it may have been cut while it lay idle
+                connection.disconnect()
+                reply = _exchange(connection, request, extra)
         except BaseException as error:
-            connection.disconnect()  # its reply may yet come, and must not answer another request
-            if again or not isinstance(error, redis.ConnectionError):
-                raise
-        finally:
-            self._pool.release(connection)
-        # A connection that has lain idle may have been cut without our knowing.
-        return self._command(command, extra, again=True)
+            if isinstance(error, NoScriptError):
+                self._idle.append(connection)
+            else:
+                # A late reply must not answer another request, and after a failover
+                # the server's name may lead somewhere else.
+                connection.disconnect()
+                self._idle = []
+            raise
+        self._idle.append(connection)
+        return reply
 
     def _scan(self, pattern: str) -> list[Any]:
         cursor, found = b"0", []
         while True:
-            cursor, keys = self._command(("SCAN", cursor, "MATCH", pattern, "COUNT", 1000), 0)
+            cursor, keys = self._command(
+                (b"SCAN",), (cursor, b"MATCH", pattern.encode(), b"COUNT", b"1000"), 0
+            )
             found += keys
             if cursor == b"0":
                 return found
@@ -183,10 +216,12 @@ class _ByClient(Server):
             raise Outage(f"gave no answer within {seconds:g} s", sent=not job.cancel()) from None
         return job.result()
 
-    def _command(self, command: Sequence[Any], extra: float) -> Any:
+    def _command(self, start: Words, rest: Words, extra: float) -> Any:
         return self._within(
             TIMEOUT_SECONDS + extra,
-            lambda: self._client.execute_command(*command, NEVER_DECODE=True),
+            lambda: self._client.execute_command(
+                start[0].decode(), *start[1:], *rest, NEVER_DECODE=True
+            ),
         )
 
     def _scan(self, pattern: str) -> list[Any]:

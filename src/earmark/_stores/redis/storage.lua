@@ -5,13 +5,16 @@ local SETTLED_KEPT, LASTING_KEPT, LASTING_SECONDS = 1000, 100000, 7 * DAY
 local ENTRIES_KEPT, DAYS_KEPT, REPLIES_KEPT = 100000, 93, 1000
 local ENTRIES_PER_TRIM, MOST_TRIMMED = 128, 256
 
-local ledger = {scopes = {}, loaded = {}, holds = {}, changed = {}, keys = {}, notes = {}}
+local ledger
 
 local function open_ledger(clock)
   local row = head_text and decode(head_text)
     or {'earmark', 1, clock, NEVER, 0, clock, -NEVER, 0, 0, ENTRIES_KEPT, DAYS_KEPT}
-  ledger.now, ledger.due, ledger.expiries, ledger.born = max(row[3], clock), unpack(row, 4, 6)
-  ledger.horizon, ledger.written, ledger.first_day, ledger.entries, ledger.days = unpack(row, 7, 11)
+  ledger = {
+    now = max(row[3], clock), due = row[4], expiries = row[5], born = row[6], horizon = row[7],
+    written = row[8], first_day = row[9], entries = row[10], days = row[11],
+    scopes = {}, loaded = {}, holds = {}, changed = {}, keys = {}, notes = {},
+  }
 end
 
 local function ledger_text()

@@ -62,7 +62,7 @@ class FileBackend(Backend):
 
         def transaction(cursor: sqlite3.Cursor) -> tuple[Any, Any, Any, Head]:
             clock = time.time() if given is None else given
-            ledger = FileLedger(cursor, self._root, clock, self._create)
+            ledger = FileLedger(cursor, self._database.memo, self._root, clock, self._create)
             for link in step.declarations:
                 ledger.declare(clock, link)
             if step.retention is not None:

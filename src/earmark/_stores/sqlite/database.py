@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from pathlib import Path
 from random import Random
-from typing import Final, TypeVar
+from typing import Any, Final, TypeVar
 from weakref import WeakValueDictionary
 
 from ..shared.backend import FORMAT, Outage, Unusable, damaged, other_format
@@ -50,12 +50,15 @@ class Database:
         self.lock = threading.Lock()
         self._cursor: sqlite3.Cursor | None = None
         self._steps = 0
+        # What callers remember of the file. It is emptied whenever it may no longer be true.
+        self.memo: dict[str, Any] = {}
+        self._changes: int | None = None
 
     def __del__(self) -> None:
         self.close()
 
     def close(self) -> None:
-        cursor, self._cursor = self._cursor, None
+        cursor, self._cursor, self._changes = self._cursor, None, None
         if cursor is not None:
             cursor.connection.close()
 
@@ -94,12 +97,16 @@ class Database:
                 self._checkpoint(cursor)
             self._steps += 1
             cursor.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
-            # A later release may have upgraded the file since it was opened.
-            if (version := cursor.execute("PRAGMA user_version").fetchone()[0]) != FORMAT:
-                raise other_format(version)
+            if (changes := cursor.execute("PRAGMA data_version").fetchone()[0]) != self._changes:
+                # Someone else has written, and it may have been a later release.
+                if (version := cursor.execute("PRAGMA user_version").fetchone()[0]) != FORMAT:
+                    raise other_format(version)
+                self.memo.clear()
+                self._changes = changes
             result = work(cursor)
             cursor.execute("COMMIT")
         except BaseException:
+            self.memo.clear()
             cursor.connection.rollback()
             raise
         return result

@@ -2,7 +2,8 @@
 
 import sqlite3
 from collections.abc import Iterator
-from typing import Final
+from functools import partial
+from typing import Final, NamedTuple
 
 from ..._rules.entries import DAY, spends, to_entry
 from ..._rules.holds import RELEASED, Ask, Hold, id_text
@@ -25,6 +26,8 @@ _LASTING_SECONDS: Final = 7 * DAY
 _ENTRIES_KEPT: Final = 100_000
 _DAYS_KEPT: Final = 93
 _REVIEWS_PER_STEP: Final = 500
+_ITEMS_REMEMBERED: Final = 256
+_ROOTS_REMEMBERED: Final = 16
 _ENTRIES_PER_TRIM: Final = 256
 _ENTRIES_PER_LONG_TRIM: Final = 8192
 
@@ -38,26 +41,55 @@ def load_buckets(cursor: sqlite3.Cursor, ledger: int, path: str, span: str) -> b
     return packed
 
 
-class FileLedger(Ledger):
+def _buckets_of(scope: Scope) -> dict[str, bytes]:
+    meters = scope.meters.items()
+    return {span: bytes(m.buckets) for span, m in meters if isinstance(m, Rolling) and m.buckets}
+
+
+class _Row(NamedTuple):
+    """A scope, and how it stands in the file."""
+
+    scope: Scope | None
+    text: str | None
+    review: float | None
+    buckets: dict[str, bytes]
+
+
+_NO_ROW: Final = _Row(None, None, None, {})
+
+
+class _Memo:
+    """What this process last saved of a ledger. It need not be read until someone else writes."""
+
     def __init__(self, cursor: sqlite3.Cursor, root: str, clock: float, create: bool) -> None:
+        row = cursor.execute("SELECT ledger, head FROM ledgers WHERE root = ?", (root,)).fetchone()
+        if row is not None:
+            self.head = formats.read_head(row[1])
+        elif create:
+            row = cursor.execute("SELECT ifnull(max(ledger), 0) + 1 FROM ledgers").fetchone()
+            cursor.execute("INSERT INTO ledgers VALUES (?, ?, '')", (root, row[0]))
+            self.head = Head(clock, NEVER, 0, clock, -NEVER, 0, 0, _ENTRIES_KEPT, _DAYS_KEPT)
+        else:
+            raise Missing
+        self.id: int = row[0]
+        self.rows: dict[str, _Row] = {}
+        self.open: dict[int, Hold] = {}
+
+
+class FileLedger(Ledger):
+    def __init__(
+        self, cursor: sqlite3.Cursor, memos: dict[str, _Memo], root: str, clock: float, create: bool
+    ) -> None:
         super().__init__()
         self._cursor, self._run, self._root = cursor, cursor.execute, root
-        row = self._run("SELECT ledger, head FROM ledgers WHERE root = ?", (root,)).fetchone()
-        if row is None:
-            if not create:
-                raise Missing
-            row = self._run("SELECT ifnull(max(ledger), 0) + 1, '' FROM ledgers").fetchone()
-            self._run("INSERT INTO ledgers VALUES (?, ?, '')", (root, row[0]))
-            head = Head(clock, NEVER, 0, clock, -NEVER, 0, 0, _ENTRIES_KEPT, _DAYS_KEPT)
-        else:
-            head = formats.read_head(row[1])
-        self._id: int = row[0]
-        self.head = head
-        self.now, self.due, self.expiries = head[:3]
-        self._horizon = head.horizon
+        memo = memos.get(root)
+        if memo is None or len(memo.rows) + len(memo.open) > _ITEMS_REMEMBERED:
+            if len(memos) > _ROOTS_REMEMBERED:
+                memos.clear()
+            memo = memos[root] = _Memo(cursor, root, clock, create)
+        self._memo, self._id, self.head = memo, memo.id, memo.head
+        self.now, self.due, self.expiries, _, self._horizon = memo.head[:5]
         self._scopes: dict[str, Scope | None] = {}
-        self._loaded: dict[str, tuple[str, float | None]] = {}  # each one's text and review
-        self._buckets: dict[str, dict[str, bytes]] = {}
         self._holds: dict[int, Hold] = {}
         self._lasting: dict[int, Hold] = {}
         # There is one sweep, here. A later one could forget a scope that this step has just made.
@@ -91,35 +123,30 @@ class FileLedger(Ledger):
     # What the rules ask for.
 
     def find(self, id: int, ask: Ask | None = None) -> Hold | None:
-        hold = self._holds.get(id)
+        hold = self._holds.get(id) or self._memo.open.pop(id, None)
         if hold is None:
             query = "SELECT record FROM holds WHERE ledger = ? AND id = ?"
-            if (row := self._run(query, (self._id, id_text(id))).fetchone()) is not None:
-                hold = self._holds[id] = formats.read_hold(id, row[0], ask)
-                if hold.state == "held":
-                    self.open[id] = hold
+            if (row := self._run(query, (self._id, id_text(id))).fetchone()) is None:
+                return None
+            hold = formats.read_hold(id, row[0], ask)
+        self._holds[id] = hold
+        if hold.state == "held":
+            self.open[id] = hold
         return hold
 
     def _stored(self, path: str) -> Scope | None:
         if path not in self._scopes:
-            scope = self._load(path)
-            if scope is not None and is_gone(scope, self.now):
-                self._forget(scope)
+            scope = (self._memo.rows.get(path) or self._load(path)).scope
+            self._scopes[path] = None if scope is None or is_gone(scope, self.now) else scope
         return self._scopes[path]
 
-    def _load(self, path: str) -> Scope | None:
+    def _load(self, path: str) -> _Row:
         query = "SELECT state FROM scopes WHERE ledger = ? AND path = ?"
-        scope = None
-        if (row := self._run(query, (self._id, path)).fetchone()) is not None:
-            scope = formats.read_scope(path, row[0], self._load_buckets)
-            self._loaded[path] = (row[0], scope.review)
-        self._scopes[path] = scope
-        return scope
-
-    def _load_buckets(self, path: str, span: str) -> bytes:
-        packed = load_buckets(self._cursor, self._id, path, span)
-        self._buckets.setdefault(path, {})[span] = packed
-        return packed
+        if (found := self._run(query, (self._id, path)).fetchone()) is None:
+            return _NO_ROW
+        scope = formats.read_scope(path, found[0], partial(load_buckets, self._cursor, self._id))
+        row = self._memo.rows[path] = _Row(scope, found[0], scope.review, _buckets_of(scope))
+        return row
 
     def _keep(self, scope: Scope) -> None:
         self._scopes[scope.path] = scope
@@ -185,7 +212,7 @@ class FileLedger(Ledger):
             self._run("DELETE FROM totals WHERE ledger = ? AND day < ?", (self._id, first_day))
             self._run("DELETE FROM history WHERE ledger = ? AND day < ?", (self._id, first_day))
         due = self._next_due() if self._recount else self.due
-        head = Head(
+        head = self._memo.head = Head(
             self.now, due, self.expiries, old.born, self._horizon, written, first_day, *old[-2:]
         )
         text = formats.head_text(head)
@@ -193,26 +220,23 @@ class FileLedger(Ledger):
         return head
 
     def _save_scope(self, path: str, scope: Scope | None) -> None:
-        old_text, old_review = self._loaded.get(path, (None, None))
+        _, old_text, old_review, old_buckets = self._memo.rows.pop(path, _NO_ROW)
         row, review, buckets = (self._id, path), None, {}
         if scope is None or is_gone(scope, self.now):
             if old_text is not None:
                 self._run("DELETE FROM scopes WHERE ledger = ? AND path = ?", row)
         else:
             scope.advance(self.now)
-            review, text = scope.review, formats.scope_text(scope)
+            review, text, buckets = scope.review, formats.scope_text(scope), _buckets_of(scope)
             if text != old_text:
                 self._run("INSERT OR REPLACE INTO scopes VALUES (?, ?, ?)", (*row, text))
-            for span, meter in scope.meters.items():
-                if isinstance(meter, Rolling) and meter.buckets:
-                    buckets[span] = bytes(meter.buckets)
+            self._memo.rows[path] = _Row(scope, text, review, buckets)
         if review != old_review:
             if old_review is not None:
                 query = "DELETE FROM reviews WHERE ledger = ? AND path = ? AND due = ?"
                 self._run(query, (*row, old_review))
             if review is not None and review < NEVER:
                 self._run("INSERT INTO reviews VALUES (?, ?, ?)", (self._id, review, path))
-        old_buckets = self._buckets.get(path, {})
         for span in old_buckets:
             if span not in buckets:
                 query = "DELETE FROM buckets WHERE ledger = ? AND path = ? AND span = ?"
@@ -241,7 +265,7 @@ class FileLedger(Ledger):
                 )
         for id, hold in changed.items():
             if hold.state == "held":
-                queue, place = OPEN, hold.expires
+                queue, place, self._memo.open[id] = OPEN, hold.expires, hold
             elif hold.expiry or id in self._lasting:
                 queue, place = _LASTING, self.now
             else:
