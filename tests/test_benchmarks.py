@@ -1,0 +1,45 @@
+"""The benchmarks that check behaviour: the simulator, and the replay of recorded runs."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
+
+
+def run(script, *arguments):
+    command = [sys.executable, BENCHMARKS / script, *arguments]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def test_simulated_faults_break_no_principle():
+    simulation = run("simulate.py")
+    assert simulation.returncode == 0, simulation.stderr
+    for fault in ("crash", "outage", "lost reply", "repeated request", "clock stepped back"):
+        assert f"{fault}: " in simulation.stdout
+
+
+@pytest.mark.parametrize(
+    ("sabotage", "principle"),
+    [("lock", "the cap holds"), ("release", "never leak a hold"), ("retry", "settle exactly once")],
+)
+def test_the_simulator_catches_a_broken_earmark(sabotage, principle):
+    simulation = run("simulate.py", "--sabotage", sabotage)
+    assert simulation.returncode == 1 and principle in simulation.stderr
+
+
+def test_replay_counts_stops_and_keeps_to_the_cap(tmp_path):
+    def steps(arguments):
+        return [
+            {"tool": "t", "args": args, "result": f"on {args}", "usd": 0.7} for args in arguments
+        ]
+
+    runs = [{"solved": False, "ended": "step_limit", "steps": steps("aaaa")}]
+    runs += [{"solved": True, "ended": "done", "steps": steps("abcd")}] * 20
+    (tmp_path / "runs.jsonl").write_text("\n".join(map(json.dumps, runs)))
+    report = run("replay.py", tmp_path).stdout
+    assert "1 stuck runs: 1 stopped" in report and "20 solved runs: 0 stopped, 0.0%" in report
+    assert "billed $24.500000000, ledger $24.500000000" in report
