@@ -154,10 +154,8 @@ class Call:
         if plan.learner is not None:
             self.estimate = plan.learner.highest or 0
         # Most calls ask for just what the last one did.
-        wanted, last = (
-            (self.tracker, self.run and self.run._runs, self.estimate, self.key),
-            plan.last,
-        )
+        wanted = (self.tracker, self.run and self.run._runs, self.estimate, self.key)
+        last = plan.last
         if last[0] != wanted:
             trackers = paying(self.tracker, self.run)
             last = plan.last = wanted, plan.orders(trackers, self.estimate, self.key)

@@ -1,5 +1,6 @@
 """The `wait` option: whether a refused call should try again, and when."""
 
+import os
 import time
 from collections.abc import Iterable
 from typing import Final
@@ -10,8 +11,8 @@ from .._rules.names import within
 from .._rules.tally import NANOS, UNITS, unpack
 
 _FIRST_PAUSE: Final = 0.002
-# Room can come at any moment, from a settlement or a grant in any process.
-_LONGEST_PAUSE: Final = 0.1
+_LONGEST_PAUSE: Final = 0.1  # while holds are in the way
+_LONGEST_SLEEP: Final = 0.5  # while spend is in the way: a grant may come from any process
 
 
 class Patience:
@@ -25,7 +26,10 @@ class Patience:
         if after is None or after > left or _blocked_by(callers, refusal):
             return None
         pause, self._pause = self._pause, min(2 * self._pause, _LONGEST_PAUSE)
-        return min(after, 10 * _LONGEST_PAUSE) if after else min(pause, left)
+        if after:
+            return min(after, _LONGEST_SLEEP)
+        # At random, or callers that came together would all ask together, and all sleep again.
+        return min(pause * os.urandom(1)[0] / 255, left)
 
 
 def _blocked_by(callers: Iterable[Hold], refusal: BudgetExceededError) -> bool:
@@ -38,6 +42,5 @@ def _blocked_by(callers: Iterable[Hold], refusal: BudgetExceededError) -> bool:
         if any(within(path, refusal.scope) for path in hold.ask.view.paths)
     )
     spent = 0 if refusal.retry_after else refusal.spent  # spend that rolls off is not in the way
-    return own > 0 and own + (round(refusal.requested * scale) or 1) > round(
-        (refusal.cap - spent) * scale
-    )
+    need, room = round(refusal.requested * scale) or 1, round((refusal.cap - spent) * scale)
+    return own > 0 and own + need > room
