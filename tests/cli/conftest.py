@@ -14,15 +14,17 @@ _WITHOUT_RICH = (
 
 
 class Command:
-    def __init__(self, url):
+    def __init__(self, url, bytecode):
         self.url = url
+        # Where bytecode is not kept, every run would spend a second compiling redis-py.
+        self._cache = {"PYTHONPYCACHEPREFIX": str(bytecode), "PYTHONDONTWRITEBYTECODE": ""}
 
     def start(self, *arguments, rich=True, env=(), **streams):
         mine = {"EARMARK_STORE": self.url, "COLUMNS": "80", "PYTHONIOENCODING": "utf-8"}
         inherited = {k: v for k, v in os.environ.items() if "COLOR" not in k and "TTY" not in k}
         return subprocess.Popen(
             [sys.executable, *(["-m", "earmark"] if rich else ["-c", _WITHOUT_RICH]), *arguments],
-            env=inherited | mine | dict(env),
+            env=inherited | self._cache | mine | dict(env),
             encoding="utf-8",
             **{"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **streams},
         )
@@ -47,14 +49,19 @@ class Command:
         return err
 
 
+@pytest.fixture(scope="session")
+def bytecode(tmp_path_factory):
+    return tmp_path_factory.mktemp("bytecode")
+
+
 @pytest.fixture(params=["sqlite", "redis"])
-def cli(request):
+def cli(request, bytecode):
     if request.param == "sqlite":
         return request.getfixturevalue("file_cli")
-    return Command(request.getfixturevalue("redis_url"))
+    return Command(request.getfixturevalue("redis_url"), bytecode)
 
 
 @pytest.fixture
-def file_cli(tmp_path):
+def file_cli(tmp_path, bytecode):
     """For what does not depend on the store."""
-    return Command(f"sqlite:///{tmp_path}/budgets.db")
+    return Command(f"sqlite:///{tmp_path}/budgets.db", bytecode)

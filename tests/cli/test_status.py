@@ -83,13 +83,17 @@ def test_large_figures_and_long_names_fit_80_columns_whole(file_cli):
     assert max(map(len, out.splitlines())) <= 80
 
 
+def heed_ctrl_c():
+    """A test run that was started in the background hands down an ignored SIGINT."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def test_watch_follows_spend_and_outlasts_an_outage(file_cli, tmp_path):
     with Server(tmp_path) as server:
         org = BudgetTracker(5, name="acme", store=server.url)
         org.add(1)
-        watch = file_cli.start(
-            "status", "--watch", "--json", "--interval=.1", "--store", server.url
-        )
+        arguments = ("status", "--watch", "--json", "--interval=.1", "--store", server.url)
+        watch = file_cli.start(*arguments, preexec_fn=heed_ctrl_c)
         try:
             spends = (json.loads(line)["scopes"][0]["limits"][0]["spent"] for line in watch.stdout)
             assert next(spends) == 1
@@ -107,7 +111,8 @@ def test_watch_on_a_terminal_redraws_and_gives_the_screen_back(file_cli):
     BudgetTracker(5, name="acme", store=file_cli.url).add(1)
     ours, theirs = pty.openpty()
     arguments, seen = ("status", "--watch", "--interval", "0.1"), b""
-    with file_cli.start(*arguments, stdout=theirs, env={"TERM": "xterm"}) as watch:
+    terminal = {"stdout": theirs, "env": {"TERM": "xterm"}, "preexec_fn": heed_ctrl_c}
+    with file_cli.start(*arguments, **terminal) as watch:
         while seen.count(b"$4.00") < 2:
             seen += os.read(ours, 65536)
         watch.send_signal(signal.SIGINT)
