@@ -68,8 +68,8 @@ def test_a_refusal_gives_the_figures_and_what_to_do(clock):
     )
 
 
-def test_a_name_cannot_forge_a_log_line():
+def test_a_name_cannot_forge_a_log_line(caplog):
     with pytest.raises(BudgetExceededError) as refusal:
         BudgetTracker(0, name="a\nERROR\x1b[2J").reserve(1)
-    assert str(refusal.value).isprintable()
+    assert caplog.messages == [str(refusal.value)] and caplog.messages[0].isprintable()
     assert refusal.value.scope == "a\nERROR\x1b[2J"

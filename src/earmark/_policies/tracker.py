@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from itertools import islice
-from typing import Final, Unpack
+from typing import Final, TypeVar, Unpack
 
 from .._rules import records
 from .._rules.amounts import Amount, Dollars, Duration, to_count, to_nanos, to_seconds, to_tally
+from .._rules.errors import GuardTripped
 from .._rules.events import Event
 from .._rules.grace import OutagePolicy, checked_policy
 from .._rules.holds import RELEASED, SUCCEEDED, Ask, Chain, Link, View, unknown_hold
@@ -15,12 +16,24 @@ from .._rules.names import MAX_DEPTH, MAX_KEY, checked_text, escape, printable
 from .._rules.periods import Period
 from .._rules.records import HistoryEntry, LimitStatus, OpenHold
 from .._rules.tally import CALL, NANOS, unpack
+from .._runtime.log import logger
 from .._stores.base import Clock, Store
 from .._stores.opening import open_store
 from .declaring import ScopeOptions, checked_clock, to_id, to_link, to_retention
 from .reservation import Reservation, real_cost, unblocked
 
+A = TypeVar("A")
+H = TypeVar("H")
+
 _CHILDREN_CACHED: Final = 1024
+
+
+def _logging_trips(reserve: Callable[[A], H], asked: A) -> H:
+    try:
+        return reserve(asked)
+    except GuardTripped as trip:
+        logger.warning("%s", trip)
+        raise
 
 
 class BudgetTracker:
@@ -123,7 +136,7 @@ class BudgetTracker:
         if label is not None:
             label = checked_text(label, "label")
         ask = Ask(self._view, held, self._lease, label, key, joins=True)
-        hold = self._store.reserve(ask)
+        hold = _logging_trips(self._store.reserve, ask)
         return Reservation(self._store, hold, joined=hold.ask is not ask)
 
     def reserve_all(self, amounts: Iterable[Amount]) -> list[Reservation]:
@@ -134,7 +147,7 @@ class BudgetTracker:
             Ask(self._view, to_tally(amount, f"amounts[{place}]") + CALL, self._lease)
             for place, amount in enumerate(amounts)
         ]
-        holds = self._store.reserve_all(asks) if asks else []
+        holds = _logging_trips(self._store.reserve_all, asks) if asks else []
         return [Reservation(self._store, hold) for hold in holds]
 
     def commit(self, reservation_or_id: Reservation | str, amount: Amount | None = None) -> None:

@@ -24,10 +24,6 @@ def escape(name: str) -> str:
     return name.replace("%", "%25").replace("/", "%2F")
 
 
-def unescape(part: str) -> str:
-    return part.replace("%2F", "/").replace("%25", "%")
-
-
 def lineage(path: str) -> list[str]:
     """The paths from the root down to `path`."""
     parts = path.split("/")
