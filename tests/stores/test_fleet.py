@@ -15,7 +15,7 @@ from tests.support.workers import output, workers
 
 def test_eight_processes_racing_on_a_scope_tree_fill_it_exactly(shared_store):
     code = """
-        org = BudgetTracker(20, name="org", store=store + given[0], each_child=Limit(6),
+        org = BudgetTracker(20, name="org", store=store, each_child=Limit(6),
                             warn_at=0.5, on_warn=lambda event: say("warned"))
 
         @guard(budget=lambda team, user: org.child(team).child(user, 2.5), estimate=0.10)
@@ -29,8 +29,7 @@ def test_eight_processes_racing_on_a_scope_tree_fill_it_exactly(shared_store):
             except BudgetExceededError:
                 pass
     """
-    patience = "?socket_timeout=30" * shared_store.startswith("redis")
-    with workers(8, code, shared_store, patience) as fleet:
+    with workers(8, code, shared_store) as fleet:
         ran = Counter(output(*fleet))
     assert ran.pop("warned") == 1
     org = BudgetTracker(name="org", store=shared_store)

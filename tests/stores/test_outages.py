@@ -1,6 +1,7 @@
 """What calls do while the store is away, and what is written when it is back."""
 
 import logging
+import sqlite3
 import threading
 
 import pytest
@@ -37,8 +38,6 @@ def line(request, tmp_path, monkeypatch):
             cut, mend = (lambda mode=mode: setattr(proxy, "mode", mode) for mode in ("cut", "pass"))
             yield Line(proxy.url, server.url, cut, mend)
         return
-    import sqlite3
-
     monkeypatch.setattr("earmark._stores.sqlite.database.BUSY_SECONDS", 0.02)
     path = tmp_path / "budgets.db"
     BudgetTracker(name="other", store=path).status()
@@ -122,6 +121,21 @@ def test_a_hold_granted_in_an_outage_is_recorded_when_the_store_is_back(line):
     assert [open_hold.id for open_hold in line.direct().holds()] == [hold.id]
     hold.commit(1.5)
     assert (org.spent_usd, org.reserved_usd) == (1.5, 0)
+
+
+def test_a_hold_granted_in_an_outage_counts_even_if_its_key_was_taken(line):
+    theirs = line.direct().reserve(1, idempotency_key="job")
+    org = line.tracker(5, on_store_error="open")
+    line.cut()
+    ours = org.reserve(2, idempotency_key="job")
+    line.mend()
+    eventually(lambda: org._store._channel.outage is None)
+    assert org.reserved_usd == 3
+    ours.commit()
+    theirs.release()
+    assert (org.spent_usd, org.reserved_usd) == (2, 0)
+    with pytest.raises(DuplicateCallError):
+        org.reserve(1, idempotency_key="job")
 
 
 def test_the_state_table_and_this_processs_keys_hold_in_an_outage(line):
@@ -271,6 +285,8 @@ def test_spend_that_is_lost_at_exit_is_logged(tmp_path):
 
 def test_a_forked_child_leaves_pending_spend_to_its_parent(tmp_path):
     code = """
+        import warnings
+        warnings.simplefilter("ignore", DeprecationWarning)  # for forking while a thread runs
         org = BudgetTracker(5, name="org", store=f"sqlite:///{store}/b.db", on_store_error="open")
         org.add(1)
         meet()
@@ -280,9 +296,7 @@ def test_a_forked_child_leaves_pending_spend_to_its_parent(tmp_path):
             sys.exit()
         os.wait()
     """
-    with workers(
-        1, "import warnings; warnings.simplefilter('ignore')\nif 1:" + code, str(tmp_path / "late")
-    ) as fleet:
+    with workers(1, code, str(tmp_path / "late")) as fleet:
         output(*fleet)
     assert BudgetTracker(name="org", store=tmp_path / "late/b.db").spent_usd == 3
 

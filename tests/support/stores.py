@@ -45,7 +45,9 @@ def _empty_store(request):
         return None
     if request.param == "sqlite":
         return f"sqlite:///{request.getfixturevalue('tmp_path')}/budgets.db"
-    return request.getfixturevalue("empty_redis")(request.param)
+    # A busy test machine is no outage.
+    patience = "?socket_timeout=30&socket_connect_timeout=30"
+    return request.getfixturevalue("empty_redis")(request.param) + patience
 
 
 @pytest.fixture(params=["memory", "sqlite", *KINDS])

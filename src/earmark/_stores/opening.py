@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Final
 from .._rules.errors import StoreUnavailableError
 from .._rules.grace import OutagePolicy
 from .._rules.names import printable
+from .._runtime.extras import require
 from .base import Clock, Retention, Store
 from .memory import MemoryStore
 
@@ -65,12 +66,9 @@ def _place(store: object) -> "Place":
         raise TypeError(
             f"store must be a URL, a pathlib.Path or a redis-py client, not {type(store).__name__}"
         )
-    try:
-        from .redis.servers import server_for
-    except ModuleNotFoundError as error:
-        if error.name != "redis":
-            raise
-        raise ImportError('a Redis store needs redis-py: install the "redis" extra') from None
+    require("redis", "redis")
+    from .redis.servers import server_for
+
     return server_for(store)
 
 

@@ -47,7 +47,7 @@ class ServerBackend(Backend):
         ).encode()
         texts = [formats.ask_text(ask).encode() for ask in asks]
         spans = self._spans | _calendar_spans(view.chains)
-        if step.declarations or len(asks) > 1:
+        if step.declarations or any(ask.view is not view for ask in asks):
             spans = spans.union(
                 _calendar_spans([step.declarations]),
                 *(_calendar_spans(a.view.chains) for a in asks),

@@ -1,31 +1,33 @@
 -- Format 1, as stored. Mirrors `shared/formats.py`.
 -- Numbers are formatted by hand, because `..` and cjson keep only 14 digits.
 
+local Text = {}
+
 local numerals = {[NEVER] = '1e300', [-NEVER] = '-1e300', [0] = '0'}
 
-local function numeral(number)
+function Text.number(number)
   local text = numerals[number]
   if not text then
-    text = format(number % 1 == 0 and number < 2 ^ 53 and '%d' or '%.17g', number)
+    text = string.format(number % 1 == 0 and number < 2 ^ 53 and '%d' or '%.17g', number)
     numerals[number] = text
   end
   return text
 end
 
-local function amount_text(amount)
-  return amount == ZERO and '0,0,0' or format('%d,%d,%d', amount[1], amount[2], amount[3])
+function Text.amount(amount)
+  return amount == ZERO and '0,0,0' or string.format('%d,%d,%d', amount[1], amount[2], amount[3])
 end
 
-local function optional(value)
-  if value ~= null then return value end
+function Text.optional(value)
+  if value ~= cjson.null then return value end
 end
 
-local function quoted(text) return text and encode(text) or 'null' end
+function Text.quoted(text) return text and cjson.encode(text) or 'null' end
 
 -- Limits stay text. This gives each one's three caps and its span.
 local known_limits = {}
 
-local function caps_of(limits)
+function Text.caps_of(limits)
   local found = known_limits[limits]
   if not found then
     found = {}
@@ -37,11 +39,11 @@ local function caps_of(limits)
   return found
 end
 
-local function read_scope(path, text)
-  local row = decode(text)
+function Text.read_scope(path, text)
+  local row = cjson.decode(text)
   local scope = {
-    path = path, limits = optional(row[1]), each_child = optional(row[2]),
-    frozen = row[3] == 1, lasting = row[4] == 1, review = optional(row[5]), refusals = row[6],
+    path = path, limits = Text.optional(row[1]), each_child = Text.optional(row[2]),
+    frozen = row[3] == 1, lasting = row[4] == 1, review = Text.optional(row[5]), refusals = row[6],
     since = row[7], last = row[8], held = {row[9], row[10], row[11]},
     meters = {}, spans = {}, due = -NEVER,
   }
@@ -52,7 +54,7 @@ local function read_scope(path, text)
       grants = stored[6], marks = stored[7],
     }
     if stored[10] then
-      meter.window, meter.field = tonumber(sub(span, 9)), path .. '//' .. span
+      meter.window, meter.field = tonumber(string.sub(span, 9)), path .. '//' .. span
       meter.first, meter.top_leaves = stored[8], stored[9]
       meter.top = {stored[10], stored[11], stored[12]}
     elseif stored[8] then
@@ -63,89 +65,91 @@ local function read_scope(path, text)
   return scope
 end
 
-local function meter_text(meter)
+function Text.meter(meter)
   local grants, marks, rest = '', '', ''
   for i, grant in ipairs(meter.grants) do
-    grants = format('%s%s[%s,%d]', grants, i > 1 and ',' or '', numeral(grant[1]), grant[2])
+    grants = string.format('%s%s[%.17g,%d]', grants, i > 1 and ',' or '', unpack(grant))
   end
   for i, mark in ipairs(meter.marks) do
-    marks = format('%s%s["%s",%d,%d]', marks, i > 1 and ',' or '', unpack(mark))
+    marks = string.format('%s%s["%s",%d,%d]', marks, i > 1 and ',' or '', unpack(mark))
   end
   if meter.window then
-    local first, top_leaves = numeral(meter.first), numeral(meter.top_leaves)
-    rest = ',' .. first .. ',' .. top_leaves .. ',' .. amount_text(meter.top)
+    local first, top_leaves = Text.number(meter.first), Text.number(meter.top_leaves)
+    rest = ',' .. first .. ',' .. top_leaves .. ',' .. Text.amount(meter.top)
   elseif meter.finish then
-    rest = ',' .. numeral(meter.start) .. ',' .. numeral(meter.finish)
+    rest = ',' .. Text.number(meter.start) .. ',' .. Text.number(meter.finish)
   end
-  return '["' .. meter.span .. '",' .. numeral(meter.born) .. ',' .. amount_text(meter.spent)
+  return '["' .. meter.span .. '",' .. Text.number(meter.born) .. ',' .. Text.amount(meter.spent)
     .. ',[' .. grants .. '],[' .. marks .. ']' .. rest .. ']'
 end
 
-local function scope_text(scope)
+function Text.scope(scope)
   local meters = {}
-  for i, meter in ipairs(scope.meters) do meters[i] = meter_text(meter) end
-  return '[' .. quoted(scope.limits) .. ',' .. quoted(scope.each_child)
+  for i, meter in ipairs(scope.meters) do meters[i] = Text.meter(meter) end
+  return '[' .. Text.quoted(scope.limits) .. ',' .. Text.quoted(scope.each_child)
     .. (scope.frozen and ',1' or ',0') .. (scope.lasting and ',1,' or ',0,')
-    .. (scope.review and numeral(scope.review) or 'null') .. ',' .. numeral(scope.refusals)
-    .. ',' .. numeral(scope.since) .. ',' .. numeral(scope.last) .. ',' .. amount_text(scope.held)
-    .. ',[' .. concat(meters, ',') .. ']]'
+    .. (scope.review and Text.number(scope.review) or 'null') .. ',' .. Text.number(scope.refusals)
+    .. ',' .. Text.number(scope.since) .. ',' .. Text.number(scope.last)
+    .. ',' .. Text.amount(scope.held) .. ',[' .. table.concat(meters, ',') .. ']]'
 end
 
 local known_views = {}
 
-local function read_view(text)
-  known_views[text] = known_views[text] or {chains = decode(text)}
+function Text.read_view(text)
+  known_views[text] = known_views[text] or {chains = cjson.decode(text)}
   return known_views[text]
 end
 
-local function first_path(view)
-  local chain = view.chains[1]
-  return chain[#chain][1]
+function Text.split_line(text)
+  local at = string.find(text, '\n', 1, true)
+  return string.sub(text, 1, at - 1), string.sub(text, at + 1)
 end
 
-local function split_line(text)
-  local at = find(text, '\n', 1, true)
-  return sub(text, 1, at - 1), sub(text, at + 1)
-end
-
-local function read_ask(text)
-  local terms, rest = split_line(text)
-  local payer, view = split_line(rest)
-  terms = decode(terms)
+function Text.read_ask(text)
+  local terms, rest = Text.split_line(text)
+  local payer, view = Text.split_line(rest)
+  terms = cjson.decode(terms)
   return {
-    text = text, payer = payer, view = read_view(view),
-    amount = {terms[1], terms[2], terms[3]}, lease = terms[4], key = optional(terms[5]),
+    text = text, payer = payer, view = Text.read_view(view),
+    amount = {terms[1], terms[2], terms[3]}, lease = terms[4], key = Text.optional(terms[5]),
   }
 end
 
-local function read_hold(id, text)
-  local standing, ask = split_line(text)
-  local row = decode(standing)
+function Text.read_hold(id, text)
+  local standing, ask = Text.split_line(text)
+  local row = cjson.decode(standing)
   return {
-    id = id, ask = read_ask(ask), state = row[1], at = row[2], expiry = row[3],
+    id = id, ask = Text.read_ask(ask), state = row[1], at = row[2], expiry = row[3],
     charged = {row[4], row[5], row[6]},
   }
 end
 
-local function hold_text(hold)
-  return '["' .. hold.state .. '",' .. numeral(hold.at) .. ',' .. numeral(hold.expiry) .. ','
-    .. amount_text(hold.charged) .. ']\n' .. hold.ask.text
+function Text.hold(hold)
+  return '["' .. hold.state .. '",' .. Text.number(hold.at) .. ',' .. Text.number(hold.expiry)
+    .. ',' .. Text.amount(hold.charged) .. ']\n' .. hold.ask.text
 end
 
--- A shortfall or a crossing: {path, span, unit, and then numbers}. Stored units count from 0.
-local function finding_text(finding)
-  local parts = {encode(finding[1]), quoted(finding[2]), finding[3] - 1}
-  for i = 4, #finding do parts[i] = numeral(finding[i]) end
-  return '[' .. concat(parts, ',') .. ']'
-end
-
-local function entry_text(note)
+function Text.entry(note)
   local hold, refund = note.hold, 'null'
   if note.refunded then
-    refund = '[' .. numeral(note.refunded) .. ',' .. amount_text(hold.ask.amount) .. ']'
+    refund = '[' .. Text.number(note.refunded) .. ',' .. Text.amount(hold.ask.amount) .. ']'
   end
-  return '[' .. numeral(note.time) .. ',"' .. note.kind .. '",' .. hold.ask.payer .. ','
-    .. quoted(hold.ask.key) .. ',' .. quoted(hold.id) .. ',' .. amount_text(note.amount)
+  return '[' .. Text.number(note.time) .. ',"' .. note.kind .. '",' .. hold.ask.payer .. ','
+    .. Text.quoted(hold.ask.key) .. ',' .. Text.quoted(hold.id) .. ',' .. Text.amount(note.amount)
     .. (note.estimated and ',1,' or ',0,') .. refund .. ','
-    .. (note.shortfall and finding_text(note.shortfall) or 'null') .. ']'
+    .. (note.shortfall and Text.finding(note.shortfall) or 'null') .. ']'
 end
+
+on_demand(Text, function()
+  function Text.first_path(view)
+    local chain = view.chains[1]
+    return chain[#chain][1]
+  end
+
+  -- A shortfall or a crossing: {path, span, unit, and then numbers}. Stored units count from 0.
+  function Text.finding(finding)
+    local parts = {cjson.encode(finding[1]), Text.quoted(finding[2]), finding[3] - 1}
+    for i = 4, #finding do parts[i] = Text.number(finding[i]) end
+    return '[' .. table.concat(parts, ',') .. ']'
+  end
+end)

@@ -1,6 +1,8 @@
 -- Meters count a scope's spend over one span of time. Mirrors `_rules/meters.py`.
 -- An amount is {nano-dollars, tokens, calls}, and is never changed once made.
 
+local Meter = {}
+
 local ZERO = {0, 0, 0}
 local BUCKET, BUCKET_SIZE = '<dddd', 32
 
@@ -8,7 +10,7 @@ local function plus(a, b) return {a[1] + b[1], a[2] + b[2], a[3] + b[3]} end
 
 -- A sum past 2^53 is rounded, so taking its parts away again could leave less than nothing.
 local function minus(a, b)
-  return {max(0, a[1] - b[1]), max(0, a[2] - b[2]), max(0, a[3] - b[3])}
+  return {math.max(0, a[1] - b[1]), math.max(0, a[2] - b[2]), math.max(0, a[3] - b[3])}
 end
 
 local function some(amount) return amount[1] > 0 or amount[2] > 0 or amount[3] > 0 end
@@ -18,81 +20,47 @@ local function some(amount) return amount[1] > 0 or amount[2] > 0 or amount[3] >
 local periods
 local lacking = {}
 
-local function bounds(span, now)
-  periods = periods or decode(ARGV[3])
-  for _, period in ipairs(periods[span] or {}) do
-    if period[1] <= now and now < period[2] then return period[1], period[2] end
-  end
-  lacking[span] = true
-  return now, now + 1
-end
-
--- A meter with a `window` is rolling, one with a `finish` is calendar, and any other is all time.
-local function new_meter(span, born)
-  local meter = {span = span, born = born, spent = ZERO, grants = {}, marks = {}}
-  if sub(span, 1, 8) == 'rolling:' then
-    meter.window = tonumber(sub(span, 9))
-    meter.first, meter.top_leaves, meter.top = 0, 0, ZERO
-  elseif span ~= 'all' then
-    meter.start, meter.finish = -NEVER, -NEVER
-  end
-  return meter
-end
-
 -- The older buckets are fetched only when needed. `first` is when the oldest leaves, or 0.
-local function buckets(meter)
+function Meter.buckets(meter)
   if not meter.packed then
-    meter.packed = meter.first == 0 and '' or call('HGET', BUCKETS, meter.field)
+    meter.packed = meter.first == 0 and '' or redis.call('HGET', KEY.buckets, meter.field)
     assert(meter.packed, 'buckets are missing')
   end
   return meter.packed
 end
 
-local function set_buckets(meter, packed)
+function Meter.set_buckets(meter, packed)
   meter.packed, meter.repacked = packed, true
   meter.first = packed == '' and 0 or struct.unpack('<d', packed)
 end
 
-local function bucket(packed, offset)
-  local leaves, usd, tokens, calls = struct.unpack(BUCKET, packed, offset + 1)
-  return leaves, {usd, tokens, calls}
-end
-
-local function bucket_end(meter, date)
+function Meter.bucket_end(meter, date)
   local step = meter.window / 1000
-  return ceil(date / step) * step
+  return math.ceil(date / step) * step
 end
 
-local function first_leaves(meter) return meter.first ~= 0 and meter.first or meter.top_leaves end
+function Meter.first_leaves(meter) return meter.first ~= 0 and meter.first or meter.top_leaves end
 
-local function rollover(meter, now)
-  if meter.window then return bucket_end(meter, now) + meter.window end
+function Meter.rollover(meter, now)
+  if meter.window then return Meter.bucket_end(meter, now) + meter.window end
   return meter.finish or NEVER
 end
 
-local function covers(meter, date, now)
-  if meter.window then return rollover(meter, date) > now end
+function Meter.covers(meter, date, now)
+  if meter.window then return Meter.rollover(meter, date) > now end
   return not meter.start or date >= meter.start
 end
 
-local function clear_meter(meter)
-  meter.spent = ZERO
-  if meter.window then
-    meter.top, meter.top_leaves = ZERO, 0
-    if meter.first ~= 0 then set_buckets(meter, '') end
-  end
-end
-
-local function adjust(meter, leaves, change, amount)
+function Meter.adjust(meter, leaves, change, amount)
   meter.spent = change(meter.spent, amount)
   if leaves == meter.top_leaves then
     meter.top = change(meter.top, amount)
     return
   end
-  local packed, old = buckets(meter), ZERO
+  local packed, old = Meter.buckets(meter), ZERO
   local start, stop = #packed, #packed
   while start > 0 do
-    local before, part = bucket(packed, start - BUCKET_SIZE)
+    local before, part = Meter.bucket(packed, start - BUCKET_SIZE)
     if before < leaves then break end
     start = start - BUCKET_SIZE
     if before == leaves then
@@ -102,55 +70,45 @@ local function adjust(meter, leaves, change, amount)
     stop = start
   end
   local new = struct.pack(BUCKET, leaves, unpack(change(old, amount)))
-  set_buckets(meter, sub(packed, 1, start) .. new .. sub(packed, stop + 1))
+  Meter.set_buckets(meter, string.sub(packed, 1, start) .. new .. string.sub(packed, stop + 1))
 end
 
-local function charge_meter(meter, date, amount, now)
+function Meter.charge(meter, date, amount, now)
   if not meter.window then
-    if covers(meter, date, now) then meter.spent = plus(meter.spent, amount) end
+    if Meter.covers(meter, date, now) then meter.spent = plus(meter.spent, amount) end
     return
   end
-  local leaves = rollover(meter, date)
+  local leaves = Meter.rollover(meter, date)
   if leaves <= now or not some(amount) then return end
   if leaves > meter.top_leaves then
     if some(meter.top) then
-      set_buckets(meter, buckets(meter) .. struct.pack(BUCKET, meter.top_leaves, unpack(meter.top)))
+      local newest = struct.pack(BUCKET, meter.top_leaves, unpack(meter.top))
+      Meter.set_buckets(meter, Meter.buckets(meter) .. newest)
     end
     meter.top_leaves, meter.top = leaves, ZERO
   end
-  adjust(meter, leaves, plus, amount)
-end
-
-local function refund_meter(meter, date, amount)
-  if not meter.window then
-    if covers(meter, date) then meter.spent = minus(meter.spent, amount) end
-    return
-  end
-  local leaves = rollover(meter, date)
-  if some(meter.spent) and first_leaves(meter) <= leaves and leaves <= meter.top_leaves then
-    adjust(meter, leaves, minus, amount)
-  end
+  Meter.adjust(meter, leaves, plus, amount)
 end
 
 -- Returns the time until which nothing changes by itself.
-local function advance_meter(meter, now)
+function Meter.advance(meter, now)
   local due = NEVER
   if meter.window then
-    if meter.top_leaves <= now then clear_meter(meter) end
+    if meter.top_leaves <= now then Meter.clear(meter) end
     if meter.first ~= 0 and meter.first <= now then
-      local packed, offset = buckets(meter), 0
+      local packed, offset = Meter.buckets(meter), 0
       while offset < #packed do
-        local leaves, part = bucket(packed, offset)
+        local leaves, part = Meter.bucket(packed, offset)
         if leaves > now then break end
         meter.spent, offset = minus(meter.spent, part), offset + BUCKET_SIZE
       end
-      set_buckets(meter, sub(packed, offset + 1))
+      Meter.set_buckets(meter, string.sub(packed, offset + 1))
     end
-    due = bucket_end(meter, now)
-    if first_leaves(meter) ~= 0 then due = min(due, first_leaves(meter)) end
+    due = Meter.bucket_end(meter, now)
+    if Meter.first_leaves(meter) ~= 0 then due = math.min(due, Meter.first_leaves(meter)) end
   elseif meter.finish then
     if now >= meter.finish then
-      meter.start, meter.finish = bounds(meter.span, now)
+      meter.start, meter.finish = Meter.bounds(meter.span, now)
       meter.spent = ZERO
     end
     due = meter.finish
@@ -160,36 +118,12 @@ local function advance_meter(meter, now)
     if meter.spent[marks[i][2] + 1] < marks[i][3] then table.remove(marks, i) end
   end
   for i = #grants, 1, -1 do
-    if grants[i][1] > now then due = min(due, grants[i][1]) else table.remove(grants, i) end
+    if grants[i][1] > now then due = math.min(due, grants[i][1]) else table.remove(grants, i) end
   end
   return due
 end
 
--- When each part of the spend rolls off, soonest first.
-local function departures(meter)
-  if not meter.window then return {{meter.finish or NEVER, meter.spent}} end
-  local found, packed = {}, buckets(meter)
-  for offset = 0, #packed - 1, BUCKET_SIZE do found[#found + 1] = {bucket(packed, offset)} end
-  found[#found + 1] = {meter.top_leaves, meter.top}
-  return found
-end
-
-local function dated(meter, last)
-  local parts = departures(meter)
-  for _, part in ipairs(parts) do
-    part[1] = meter.window and min(last, part[1] - meter.window) or last
-  end
-  return parts
-end
-
-local function empty_at(meter)
-  local time = 0
-  for _, grant in ipairs(meter.grants) do time = max(time, grant[1]) end
-  if some(meter.spent) then time = max(time, meter.top_leaves or meter.finish or NEVER) end
-  return time
-end
-
-local function granted(meter, at)
+function Meter.granted(meter, at)
   local usd, grants = 0, meter.grants
   for i = 1, #grants do
     if grants[i][1] > at then usd = usd + grants[i][2] end
@@ -197,11 +131,85 @@ local function granted(meter, at)
   return usd
 end
 
-local function room_at(meter, unit, cap, need)
-  local left = meter.spent[unit]
-  for _, part in ipairs(departures(meter)) do
-    left = left - part[2][unit]
-    if left + need <= cap + (unit == 1 and granted(meter, part[1]) or 0) then return part[1] end
+on_demand(Meter, function()
+  function Meter.bounds(span, now)
+    periods = periods or cjson.decode(ARGV[3])
+    for _, period in ipairs(periods[span] or {}) do
+      if period[1] <= now and now < period[2] then return period[1], period[2] end
+    end
+    lacking[span] = true
+    return now, now + 1
   end
-  return NEVER
-end
+
+  -- A meter with a `window` is rolling, one with a `finish` is calendar, and any other is all time.
+  function Meter.new(span, born)
+    local meter = {span = span, born = born, spent = ZERO, grants = {}, marks = {}}
+    if string.sub(span, 1, 8) == 'rolling:' then
+      meter.window = tonumber(string.sub(span, 9))
+      meter.first, meter.top_leaves, meter.top = 0, 0, ZERO
+    elseif span ~= 'all' then
+      meter.start, meter.finish = -NEVER, -NEVER
+    end
+    return meter
+  end
+
+  function Meter.bucket(packed, offset)
+    local leaves, usd, tokens, calls = struct.unpack(BUCKET, packed, offset + 1)
+    return leaves, {usd, tokens, calls}
+  end
+
+  function Meter.clear(meter)
+    meter.spent = ZERO
+    if meter.window then
+      meter.top, meter.top_leaves = ZERO, 0
+      if meter.first ~= 0 then Meter.set_buckets(meter, '') end
+    end
+  end
+
+  function Meter.refund(meter, date, amount)
+    if not meter.window then
+      if Meter.covers(meter, date) then meter.spent = minus(meter.spent, amount) end
+      return
+    end
+    local leaves = Meter.rollover(meter, date)
+    if some(meter.spent) and Meter.first_leaves(meter) <= leaves and leaves <= meter.top_leaves then
+      Meter.adjust(meter, leaves, minus, amount)
+    end
+  end
+
+  -- When each part of the spend rolls off, soonest first.
+  function Meter.departures(meter)
+    if not meter.window then return {{meter.finish or NEVER, meter.spent}} end
+    local found, packed = {}, Meter.buckets(meter)
+    for offset = 0, #packed - 1, BUCKET_SIZE do
+      found[#found + 1] = {Meter.bucket(packed, offset)}
+    end
+    found[#found + 1] = {meter.top_leaves, meter.top}
+    return found
+  end
+
+  function Meter.dated(meter, last)
+    local parts = Meter.departures(meter)
+    for _, part in ipairs(parts) do
+      part[1] = meter.window and math.min(last, part[1] - meter.window) or last
+    end
+    return parts
+  end
+
+  function Meter.empty_at(meter)
+    local time = 0
+    for _, grant in ipairs(meter.grants) do time = math.max(time, grant[1]) end
+    if some(meter.spent) then time = math.max(time, meter.top_leaves or meter.finish or NEVER) end
+    return time
+  end
+
+  function Meter.room_at(meter, unit, cap, need)
+    local left = meter.spent[unit]
+    for _, part in ipairs(Meter.departures(meter)) do
+      left = left - part[2][unit]
+      local extra = unit == 1 and Meter.granted(meter, part[1]) or 0
+      if left + need <= cap + extra then return part[1] end
+    end
+    return NEVER
+  end
+end)

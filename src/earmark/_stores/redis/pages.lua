@@ -12,38 +12,40 @@ end
 -- Items come in threes: a path, then no span and its record, or a span and its buckets.
 local function add_scope(path, text)
   add(path, '', text)
-  if find(text, '["rolling:', 1, true) then
-    for _, meter in ipairs(decode(text)[12]) do
-      local packed = meter[10] and meter[8] ~= 0 and call('HGET', BUCKETS, path .. '//' .. meter[1])
+  if string.find(text, '["rolling:', 1, true) then
+    for _, meter in ipairs(cjson.decode(text)[12]) do
+      local packed = meter[10] and meter[8] ~= 0
+        and redis.call('HGET', KEY.buckets, path .. '//' .. meter[1])
       if packed then add(path, meter[1], packed) end
     end
   end
 end
 
 local function scan(key, visit)
-  local cursor, items = unpack(call(key == SCOPES and 'HSCAN' or 'ZSCAN', key,
+  local cursor, items = unpack(redis.call(key == KEY.scopes and 'HSCAN' or 'ZSCAN', key,
     from == '' and '0' or from, 'COUNT', PAGE))
   for i = 1, #items, 2 do visit(items[i], items[i + 1]) end
   if cursor ~= '0' then reply[1] = cursor end
 end
 
 if what == 'scope' then
-  local text = call('HGET', SCOPES, ARGV[3])
+  local text = redis.call('HGET', KEY.scopes, ARGV[3])
   if text then add_scope(ARGV[3], text) end
 elseif what == 'scopes' then
-  scan(SCOPES, function(path, text)
-    if sub(path, 1, #ARGV[3]) == ARGV[3] then add_scope(path, text) end
+  scan(KEY.scopes, function(path, text)
+    if string.sub(path, 1, #ARGV[3]) == ARGV[3] then add_scope(path, text) end
   end)
 elseif what == 'holds' then
-  scan(LEASES, function(id) add(id, call('HGET', HOLDS, id) or '') end)
+  scan(KEY.leases, function(id) add(id, redis.call('HGET', KEY.holds, id) or '') end)
 elseif what == 'history' then
-  local entries = call('XREVRANGE', HISTORY, from == '' and '+' or '(' .. from, '-', 'COUNT', PAGE)
+  local start = from == '' and '+' or '(' .. from
+  local entries = redis.call('XREVRANGE', KEY.history, start, '-', 'COUNT', PAGE)
   for _, entry in ipairs(entries) do add(entry[1], entry[2][2]) end
   if #entries == PAGE then reply[1] = entries[PAGE][1] end
 elseif what == 'totals' then
-  local start = from == '' and '[' .. ARGV[3] or '(' .. from
-  local fields = call('ZRANGEBYLEX', TOTALS_INDEX, start, '(' .. ARGV[4], 'LIMIT', 0, PAGE)
-  for _, field in ipairs(fields) do add(field, call('HGET', TOTALS, field) or '') end
+  local start, stop = from == '' and '[' .. ARGV[3] or '(' .. from, '(' .. ARGV[4]
+  local fields = redis.call('ZRANGEBYLEX', KEY.totals_index, start, stop, 'LIMIT', 0, PAGE)
+  for _, field in ipairs(fields) do add(field, redis.call('HGET', KEY.totals, field) or '') end
   if #fields == PAGE then reply[1] = fields[PAGE] end
 end
 return reply

@@ -1,75 +1,32 @@
 -- One scope's spend, holds and room. Mirrors `_rules/scopes.py`.
 -- `meters` lists a scope's meters, all time first, and `spans` finds them by span.
 
+local Scope = {}
+
 local MAX_METERS = 33
 
-local function new_scope(path, now, born)
-  local total = new_meter('all', born)
-  return {
-    path = path, frozen = false, lasting = false, refusals = 0, since = now, last = now,
-    held = ZERO, meters = {total}, spans = {all = total}, due = -NEVER,
-  }
-end
-
-local function advance(scope, now)
+function Scope.advance(scope, now)
   local due, meters = NEVER, scope.meters
-  for i = 1, #meters do due = min(due, advance_meter(meters[i], now)) end
+  for i = 1, #meters do due = math.min(due, Meter.advance(meters[i], now)) end
   scope.due = due
-end
-
-local function fuller(a, b)
-  for unit = 1, 3 do
-    if a[unit] ~= b[unit] then return a[unit] > b[unit] end
-  end
-  return false
-end
-
--- A new meter that starts with the spend which the fullest old one counts.
-local function heir_for(scope, span, now, born)
-  local total = scope.meters[1]
-  local source = scope.meters[2] or total
-  for i = 3, #scope.meters do
-    if fuller(scope.meters[i].spent, source.spent) then source = scope.meters[i] end
-  end
-  local heir = new_meter(span, born)
-  heir.field = scope.path .. '//' .. span
-  advance_meter(heir, now)
-  local parts = some(source.spent) and dated(source, scope.last) or {}
-  if covers(heir, scope.since, now) then
-    charge_meter(heir, parts[1] and parts[1][1] or scope.last, minus(total.spent, source.spent), now)
-  end
-  for _, part in ipairs(parts) do charge_meter(heir, part[1], part[2], now) end
-  return heir
 end
 
 local dropped_meters = {}
 
-local function drop_a_meter(scope, limits)
-  local wanted = {all = true}
-  for _, caps in ipairs(caps_of(limits .. ';' .. (scope.limits or ''))) do wanted[caps[4]] = true end
-  for i, meter in ipairs(scope.meters) do
-    if not wanted[meter.span] then
-      scope.spans[meter.span] = nil
-      dropped_meters[#dropped_meters + 1] = table.remove(scope.meters, i)
-      return
-    end
-  end
-end
-
 -- Make sure that there is a meter for each limit. True if an old one had to make way.
-local function provide(scope, limits, now, born)
+function Scope.provide(scope, limits, now, born)
   local dropped = false
   if limits == '' then scope.lasting = true end
-  for _, caps in ipairs(caps_of(limits)) do
+  for _, caps in ipairs(Text.caps_of(limits)) do
     local span = caps[4]
     if span == 'all' then
       scope.lasting = true
     elseif not scope.spans[span] then
-      advance(scope, now)
-      local heir = heir_for(scope, span, now, born)
+      Scope.advance(scope, now)
+      local heir = Scope.heir_for(scope, span, now, born)
       scope.meters[#scope.meters + 1], scope.spans[span], scope.due = heir, heir, -NEVER
       if #scope.meters > MAX_METERS then
-        drop_a_meter(scope, limits)
+        Scope.drop_a_meter(scope, limits)
         dropped = true
       end
     end
@@ -78,121 +35,173 @@ local function provide(scope, limits, now, born)
 end
 
 -- Calls `visit` for each capped unit, with the cap as grants have raised it.
-local function each_cap(scope, limits, now, visit)
-  advance(scope, now)
-  for _, caps in ipairs(caps_of(limits)) do
+function Scope.each_cap(scope, limits, now, visit)
+  Scope.advance(scope, now)
+  for _, caps in ipairs(Text.caps_of(limits)) do
     local meter = scope.spans[caps[4]]
     for unit = 1, 3 do
       if caps[unit] >= 0 then
-        visit(meter, unit, caps[unit] + (unit == 1 and granted(meter, now) or 0), caps[unit])
+        visit(meter, unit, caps[unit] + (unit == 1 and Meter.granted(meter, now) or 0), caps[unit])
       end
     end
   end
 end
 
 -- A demand has a `scope`, its `limits`, an `amount`, the room it will `need`, and `units`.
-local function exceeds(demand, meter, unit, cap)
+function Scope.exceeds(demand, meter, unit, cap)
   return demand.units[unit]
     and meter.spent[unit] + demand.scope.held[unit] + demand.need[unit] > cap
 end
 
-local function admits(demand, now)
+function Scope.admits(demand, now)
   local fits = not (demand.scope.frozen and demand.units[3])
-  each_cap(demand.scope, demand.limits, now, function(meter, unit, cap)
-    fits = fits and not exceeds(demand, meter, unit, cap)
+  Scope.each_cap(demand.scope, demand.limits, now, function(meter, unit, cap)
+    fits = fits and not Scope.exceeds(demand, meter, unit, cap)
   end)
   return fits
 end
 
-local function shortfalls(demand, now)
-  local scope, asked, need = demand.scope, demand.amount, demand.need
-  if scope.frozen then
-    return {{scope.path, false, 1, 0, scope.meters[1].spent[1], scope.held[1], asked[1], NEVER}}
-  end
-  local found = {}
-  each_cap(scope, demand.limits, now, function(meter, unit, cap, declared)
-    if exceeds(demand, meter, unit, cap) then
-      local spent = meter.spent[unit]
-      local at = spent + need[unit] > cap and room_at(meter, unit, declared, need[unit]) or 0
-      found[#found + 1] = {scope.path, meter.span, unit, cap, spent, scope.held[unit], asked[unit], at}
-    end
-  end)
-  return found
+function Scope.charge(scope, date, amount, now)
+  if now >= scope.due then Scope.advance(scope, now) end
+  for _, meter in ipairs(scope.meters) do Meter.charge(meter, date, amount, now) end
+  scope.last = math.max(scope.last, date)
 end
 
-local function charge(scope, date, amount, now)
-  if now >= scope.due then advance(scope, now) end
-  for _, meter in ipairs(scope.meters) do charge_meter(meter, date, amount, now) end
-  scope.last = max(scope.last, date)
-end
-
-local function refund(scope, date, amount, expiry, now)
-  advance(scope, now)
-  for _, meter in ipairs(scope.meters) do
-    if expiry > meter.born then refund_meter(meter, date, amount) end
-  end
-end
-
-local function reset(scope, now, born)
-  advance(scope, now)
-  for _, meter in ipairs(scope.meters) do
-    clear_meter(meter)
-    meter.born, meter.marks = born, {}
-  end
-  scope.since, scope.last = now, now
-end
-
-local function grant(scope, now, limits, usd)
-  advance(scope, now)
-  local cumulative = false
-  for _, caps in ipairs(caps_of(limits)) do cumulative = cumulative or caps[4] == 'all' end
-  for _, meter in ipairs(scope.meters) do
-    if cumulative or meter.span ~= 'all' then
-      local lapses, last = rollover(meter, now), meter.grants[#meter.grants]
-      if last and last[1] == lapses then
-        last[2] = last[2] + usd
-      else
-        table.insert(meter.grants, {lapses, usd})
-      end
-    end
-  end
-end
-
--- The warnings that are due. Each is marked as given until spend falls below it.
-local function crossings(scope, now, limits, fractions)
-  local found = {}
-  each_cap(scope, limits, now, function(meter, unit, cap, declared)
-    for _, fraction in ipairs(fractions) do
-      local name, place = format('%d:%d:%.9g', unit - 1, declared, fraction), nil
-      for i, mark in ipairs(meter.marks) do
-        if mark[1] == name then place = i end
-      end
-      local level, spent = max(1, ceil(cap * fraction * (1 - 2 ^ -51))), meter.spent[unit]
-      if spent >= level then
-        if not place then
-          found[#found + 1] = {scope.path, meter.span, unit, cap, spent, scope.held[unit], fraction}
-        end
-        meter.marks[place or #meter.marks + 1] = {name, unit - 1, level}
-      elseif place then
-        table.remove(meter.marks, place)
-      end
-    end
-  end)
-  return found
-end
-
--- When nothing but holds would keep this scope from being forgotten.
-local function idle_at(scope, now)
-  if scope.limits or scope.each_child or scope.frozen or not find(scope.path, '/', 1, true) then
-    return NEVER
-  end
-  advance(scope, now)
-  local time = 0
-  for i = scope.lasting and 1 or 2, #scope.meters do time = max(time, empty_at(scope.meters[i])) end
-  return time
-end
-
-local function is_gone(scope, now)
+function Scope.is_gone(scope, now)
   return scope.review and scope.review <= now and not some(scope.held)
-    and idle_at(scope, now) <= now
+    and Scope.idle_at(scope, now) <= now
 end
+
+on_demand(Scope, function()
+  function Scope.new(path, now, born)
+    local total = Meter.new('all', born)
+    return {
+      path = path, frozen = false, lasting = false, refusals = 0, since = now, last = now,
+      held = ZERO, meters = {total}, spans = {all = total}, due = -NEVER,
+    }
+  end
+
+  function Scope.fuller(a, b)
+    for unit = 1, 3 do
+      if a[unit] ~= b[unit] then return a[unit] > b[unit] end
+    end
+    return false
+  end
+
+  -- A new meter that starts with the spend which the fullest old one counts.
+  function Scope.heir_for(scope, span, now, born)
+    local total = scope.meters[1]
+    local source = scope.meters[2] or total
+    for i = 3, #scope.meters do
+      if Scope.fuller(scope.meters[i].spent, source.spent) then source = scope.meters[i] end
+    end
+    local heir = Meter.new(span, born)
+    heir.field = scope.path .. '//' .. span
+    Meter.advance(heir, now)
+    local parts = some(source.spent) and Meter.dated(source, scope.last) or {}
+    if Meter.covers(heir, scope.since, now) then
+      local earlier = minus(total.spent, source.spent)
+      Meter.charge(heir, parts[1] and parts[1][1] or scope.last, earlier, now)
+    end
+    for _, part in ipairs(parts) do Meter.charge(heir, part[1], part[2], now) end
+    return heir
+  end
+
+  function Scope.drop_a_meter(scope, limits)
+    local wanted, declared = {all = true}, limits .. ';' .. (scope.limits or '')
+    for _, caps in ipairs(Text.caps_of(declared)) do wanted[caps[4]] = true end
+    for i, meter in ipairs(scope.meters) do
+      if not wanted[meter.span] then
+        scope.spans[meter.span] = nil
+        dropped_meters[#dropped_meters + 1] = table.remove(scope.meters, i)
+        return
+      end
+    end
+  end
+
+  function Scope.shortfalls(demand, now)
+    local scope, asked, need = demand.scope, demand.amount, demand.need
+    if scope.frozen then
+      return {{scope.path, false, 1, 0, scope.meters[1].spent[1], scope.held[1], asked[1], NEVER}}
+    end
+    local found = {}
+    Scope.each_cap(scope, demand.limits, now, function(meter, unit, cap, declared)
+      if Scope.exceeds(demand, meter, unit, cap) then
+        local spent, held = meter.spent[unit], scope.held[unit]
+        local only_holds = spent + need[unit] <= cap
+        local at = only_holds and 0 or Meter.room_at(meter, unit, declared, need[unit])
+        found[#found + 1] = {scope.path, meter.span, unit, cap, spent, held, asked[unit], at}
+      end
+    end)
+    return found
+  end
+
+  function Scope.refund(scope, date, amount, expiry, now)
+    Scope.advance(scope, now)
+    for _, meter in ipairs(scope.meters) do
+      if expiry > meter.born then Meter.refund(meter, date, amount) end
+    end
+  end
+
+  function Scope.reset(scope, now, born)
+    Scope.advance(scope, now)
+    for _, meter in ipairs(scope.meters) do
+      Meter.clear(meter)
+      meter.born, meter.marks = born, {}
+    end
+    scope.since, scope.last = now, now
+  end
+
+  function Scope.grant(scope, now, limits, usd)
+    Scope.advance(scope, now)
+    local cumulative = false
+    for _, caps in ipairs(Text.caps_of(limits)) do cumulative = cumulative or caps[4] == 'all' end
+    for _, meter in ipairs(scope.meters) do
+      if cumulative or meter.span ~= 'all' then
+        local lapses, last = Meter.rollover(meter, now), meter.grants[#meter.grants]
+        if last and last[1] == lapses then
+          last[2] = last[2] + usd
+        else
+          table.insert(meter.grants, {lapses, usd})
+        end
+      end
+    end
+  end
+
+  -- The warnings that are due. Each is marked as given until spend falls below it.
+  function Scope.crossings(scope, now, limits, fractions)
+    local found = {}
+    Scope.each_cap(scope, limits, now, function(meter, unit, cap, declared)
+      for _, fraction in ipairs(fractions) do
+        local name, place = string.format('%d:%d:%.9g', unit - 1, declared, fraction), nil
+        for i, mark in ipairs(meter.marks) do
+          if mark[1] == name then place = i end
+        end
+        local level = math.max(1, math.ceil(cap * fraction * (1 - 2 ^ -51)))
+        local spent = meter.spent[unit]
+        if spent >= level then
+          if not place then
+            local held = scope.held[unit]
+            found[#found + 1] = {scope.path, meter.span, unit, cap, spent, held, fraction}
+          end
+          meter.marks[place or #meter.marks + 1] = {name, unit - 1, level}
+        elseif place then
+          table.remove(meter.marks, place)
+        end
+      end
+    end)
+    return found
+  end
+
+  -- When nothing but holds would keep this scope from being forgotten.
+  function Scope.idle_at(scope, now)
+    local declared = scope.limits or scope.each_child
+    if declared or scope.frozen or not string.find(scope.path, '/', 1, true) then return NEVER end
+    Scope.advance(scope, now)
+    local time = 0
+    for i = scope.lasting and 1 or 2, #scope.meters do
+      time = math.max(time, Meter.empty_at(scope.meters[i]))
+    end
+    return time
+  end
+end)

@@ -122,7 +122,7 @@ class SharedStore(Store):
         allowance = self._meet_outage()
         elapsed = allowance.elapsed()
         writes = [
-            Write(Step(h.ask.view, self.clock), partial(self._record, h), unpack(h.ask.amount)[0])
+            Write(Step(View(), self.clock), partial(self._record, h), unpack(h.ask.amount)[0])
             for h in holds
         ]
         with self._channel.lock:
@@ -150,9 +150,11 @@ class SharedStore(Store):
     def _record(self, hold: Hold, step: Step) -> None:
         """Tell the store of a hold that was granted without it. No cap may refuse it now."""
         ask = hold.ask
-        forced = Hold(hold.id, Ask(ask.view, ask.amount, ask.lease, ask.label, ask.key, units=0))
-        with suppress(DuplicateCallError):  # then it is adopted when it is settled
-            self._backend.reserve(step, [forced], True, False)
+        for key in (ask.key, None):  # another process may have taken the key meanwhile
+            forced = Hold(hold.id, Ask(ask.view, ask.amount, ask.lease, ask.label, key, units=0))
+            with suppress(DuplicateCallError):
+                self._backend.reserve(step, [forced], True, False)
+                break
         with self._channel.lock:
             # Its `at` stays unset: a hold that was granted offline can always be adopted.
             self._loans.open.pop(hold.id, None)

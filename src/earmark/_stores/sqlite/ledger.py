@@ -115,9 +115,10 @@ class FileLedger(Ledger):
             else:
                 self.adopt(clock, hold, amount or 0, how)
         elif hold.state in ("held", "expired"):
-            self.settle(clock, hold, hold.ask.amount if amount is None else amount, how)
             if own is not None and own.at == NEVER:
+                hold.ask = own.ask  # it may have been recorded without its key
                 self._lasting[id] = hold  # its owner cannot tell a forgotten hold from a new one
+            self.settle(clock, hold, hold.ask.amount if amount is None else amount, how)
         return hold
 
     # What the rules ask for.
