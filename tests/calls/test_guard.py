@@ -154,6 +154,8 @@ class TestOutcomes:
             (TimeoutError(), None, 0.5),
             (APITimeoutError(), None, 0.5),
             (wrapped_timeout(), None, 0.5),
+            (ConnectionError(APITimeoutError()), None, 0.5),
+            (ConnectionError(type("NewConnectionError", (APITimeoutError,), {})()), None, 0),
             (ExceptionGroup("", [TimeoutError()]), None, 0.5),
             (KeyboardInterrupt(), None, 0.5),
             (ValueError(), "estimate", 0.5),
@@ -304,6 +306,8 @@ async def later(*args):
         ({"wait": True}, "wait"),
         ({"enforce": "no"}, "enforce"),
         ({"on_trip": later}, "on_trip is async"),
+        ({"on_trip": lambda: None}, "on_trip must take one"),
+        ({"budget": earmark.Limit(1)}, "dict of Limit's"),
         ({"name": ""}, "name"),
     ],
 )

@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import inspect
+from contextlib import nullcontext
 from functools import partial
 
 import anyio
@@ -95,6 +96,15 @@ class TestAPlainFunctionThatReturnsAnAwaitable:
         pytest.raises(BudgetExceededError, step, 0.25)
         assert (await pending, figures(tracker)) == (0.25, (0.25, 0))
 
+    @pytest.mark.anyio
+    async def test_a_request_may_be_entered_instead_of_awaited(self):
+        class Request(nullcontext):
+            __await__ = None
+
+        tracker = BudgetTracker(1)
+        async with guard(Request, budget=tracker, estimate=1, cost=echo)(0.25) as reply:
+            assert (reply, figures(tracker)) == (0.25, (0.25, 0))
+
     def test_its_hold_is_released_if_it_is_never_awaited(self):
         tracker = BudgetTracker(2)
         step = guard(lambda: self.work(1), budget=tracker, estimate=1)
@@ -154,6 +164,19 @@ class TestGenerators:
         del cycle
         gc.collect()
         eventually(lambda: figures(tracker) == (0.5, 0))
+
+    def test_a_collection_inside_the_store_does_not_wait_for_it(self, monkeypatch):
+        monkeypatch.setattr("earmark._runtime.workers.wait", lambda *_, **__: pytest.fail("waited"))
+        cycle = []
+        tracker = BudgetTracker(1, clock=lambda: gc.collect() * 0)
+        cycle += [self.streamer(tracker)(), cycle]
+        next(cycle[0])
+        gc.disable()
+        try:
+            del cycle
+            assert eventually(lambda: figures(tracker) == (0.5, 0))
+        finally:
+            gc.enable()
 
     def test_one_that_raises_is_settled_once_and_one_never_started_holds_nothing(self):
         tracker = BudgetTracker(1)

@@ -5,6 +5,7 @@ import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from itertools import count
 
 import pytest
@@ -169,3 +170,18 @@ def test_a_detector_that_was_passed_in_is_always_used_and_can_seed_another(clock
     later = guard(echo, loop={"history": json.loads(saved)})
     assert passed([lambda: step("a secret")]) == passed([lambda: later("a secret")]) == 0
     assert "secret" not in saved
+
+
+def test_an_iterator_that_moves_on_is_not_the_same_argument():
+    step, lines = guard(lambda items: next(items) * 0, loop=True), (n for n in range(9))
+    assert passed([lambda: step(lines)] * 9) == 9
+
+
+def test_a_shared_detector_tells_bound_functions_apart():
+    class Worker:
+        def go(self, task):
+            pass
+
+    bound = [Worker().go for _ in range(4)] + [partial(Worker.go, n) for n in range(4)]
+    guarding = guard(loop=LoopDetector())
+    assert passed([partial(guarding(fn), "task") for fn in bound]) == 8

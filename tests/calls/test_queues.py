@@ -185,3 +185,27 @@ class TestSoftCaps:
 
         await together(step, [3] * 10)
         assert tracker.spent_usd == 30
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("slots", [1, 3])
+async def test_nested_calls_that_fan_out_share_the_slots(slots):
+    inside, most = [], []
+
+    @guard(max_concurrency=slots)
+    async def step(depth):
+        if depth:
+            return await together(step, [depth - 1] * 4)
+        inside.append(1)
+        await anyio.sleep(0.001)
+        most.append(len(inside))
+        return inside.pop()
+
+    await step(2)
+    assert (len(most), max(most)) == (16, slots)
+
+
+def test_an_unknown_cost_with_an_estimate_of_zero_is_a_warning():
+    events = []
+    guard(echo, budget=1, estimate=0, cost=echo, on_warn=events.append)(None)
+    assert [event["reason"] for event in events] == ["cost"]

@@ -100,3 +100,13 @@ def test_a_run_is_for_one_task_at_a_time():
         pass
     with pytest.raises(ValueError, match="budget"):
         Run(-1)
+
+
+def test_bind_covers_what_is_awaited_later_and_refuses_a_generator():
+    step = guard(anyio.lowlevel.checkpoint, estimate=1)
+    run = Run(10)
+    anyio.run(run.bind(step))
+    anyio.run(run.bind(lambda: step()))
+    assert run.budget.spent_usd == 2
+    with pytest.raises(TypeError, match="generator"):
+        run.bind(lambda: (yield))

@@ -55,7 +55,7 @@ SHAPES = {
     "shared 2**200 times": lambda leaf: doubled(200, leaf),
     "circular": circular,
     "long text, many times": lambda leaf: ["x" * 10**6 + str(leaf) + "x" * 10**6] * 10_000,
-    "huge number": lambda leaf: 10**10_000 + leaf,
+    "huge number, many times": lambda leaf: [(1 << 10**7) + leaf] * 100_000,
     "dataclass": Point,
     "slots": Slotted,
     "set": lambda leaf: {leaf, "a", (2, 3)},

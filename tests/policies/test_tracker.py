@@ -1,8 +1,12 @@
 """Reserving and settling. With its neighbours, this is the suite that every store must pass."""
 
+import copy
+import pickle
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from itertools import count
 
 import pytest
 
@@ -198,3 +202,42 @@ async def hook(event):
 def test_a_mistaken_argument_is_named(mistake):
     with pytest.raises((TypeError, ValueError), match=next(iter(mistake))):
         BudgetTracker(1, **mistake)
+
+
+def test_a_block_whose_commit_has_a_bad_amount_is_charged_its_estimate(budget):
+    tracker = budget(1)
+    with pytest.raises(ValueError, match="amount"), tracker.reserve(0.5) as hold:
+        hold.commit(float("nan"))
+    assert (figures(tracker), tracker.history()[-1].estimated) == ((0.5, 0), True)
+
+
+def test_a_budget_cannot_be_doubled_by_copying_it(budget):
+    tracker = budget(1)
+    assert copy.deepcopy([tracker]) == [copy.copy(tracker)] == [tracker]
+    with pytest.raises(TypeError, match="store="):
+        pickle.dumps(tracker)
+
+
+def test_an_interrupt_at_any_line_of_the_ledger_leaves_no_phantom_hold_and_loses_no_spend():
+    for line in count():
+        org, lines, hold = BudgetTracker(10), count(), None
+        child = org.child("a")
+
+        def trace(frame, event, arg, line=line, lines=lines):
+            if frame.f_code.co_filename.endswith("ledger.py") and next(lines) == line:
+                raise KeyboardInterrupt
+            return trace
+
+        tracing = sys.gettrace()
+        sys.settrace(trace)
+        try:
+            hold = child.reserve(1)
+            hold.commit()
+            break
+        except KeyboardInterrupt:
+            pass
+        finally:
+            sys.settrace(tracing)
+        for scope in (org, child):
+            assert figures(scope) in ([(1, 0), (2, 0)] if hold else [(0, 0)])
+    assert line > 50

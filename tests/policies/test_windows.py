@@ -1,5 +1,5 @@
 import gc
-import tracemalloc
+import sys
 
 import pytest
 
@@ -64,37 +64,26 @@ def test_a_clock_that_steps_back_frees_nothing(budget, clock, span):
     assert tracker.spent_usd == 2
 
 
-def growth(work):
+def allocated():
     gc.collect()
-    tracemalloc.start()
-    try:
-        work()
-        gc.collect()
-        return tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
+    return sys.getallocatedblocks()
 
 
 def test_memory_does_not_grow_with_the_calls_in_a_window(clock):
-    tracker = BudgetTracker(9_000_000, window=1000, clock=clock)
-
-    def calls():
-        for _ in range(20_000):
+    tracker, sizes = BudgetTracker(9_000_000, window=1000, clock=clock), []
+    for _ in range(2):
+        for _ in range(10_000):
             clock.advance(0.04)
             tracker.reserve(1).commit()
-
-    assert growth(calls)[0] < 1_000_000
-    assert tracker.spent_usd == 20_000
+        sizes.append(allocated())
+    assert tracker.spent_usd == 20_000 and sizes[1] - sizes[0] < 1000
 
 
 def test_memory_returns_once_customers_windows_have_passed(clock):
-    org = BudgetTracker(each_child=Limit(1, window=60), clock=clock)
-
-    def customers():
-        for number in range(100_000):
-            org.child(f"c-{number}").reserve(0.5).commit()
-        clock.advance(61)
-        assert org.spent_usd == 50_000
-
-    left, peak = growth(customers)
-    assert left < 3_000_000 and left < peak / 20
+    org, before = BudgetTracker(each_child=Limit(1, window=60), clock=clock), allocated()
+    for number in range(100_000):
+        org.child(f"c-{number}").reserve(0.5).commit()
+    peak = allocated() - before
+    clock.advance(61)
+    assert org.spent_usd == 50_000
+    assert allocated() - before < peak / 20

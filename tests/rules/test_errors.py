@@ -45,6 +45,7 @@ def test_a_cost_error_keeps_its_result_through_pickling():
     error = caught(guard(echo, budget=1, estimate=0.1, cost=float))
     assert isinstance(error, CostError) and SECRET not in str(error)
     assert pickle.loads(pickle.dumps(error)).result == SECRET
+    assert str(pickle.loads(pickle.dumps(CostError("why", result=lambda: 0)))) == "why"
 
 
 def test_a_trip_inside_a_process_pool_reaches_the_parent_whole():

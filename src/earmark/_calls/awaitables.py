@@ -89,6 +89,12 @@ class _Pending(Coroutine[Any, Any, Any]):
                 awaitable.close()
             run_finalizer(lambda: finish(call.withdraw(BLOCKING)))
 
+    async def __aenter__(self) -> Any:  # some requests can be entered as well as awaited
+        return await awaited(self._call, cast(Any, self._awaitable).__aenter__())
+
+    async def __aexit__(self, *details: object) -> Any:
+        return await cast(Any, self._awaitable).__aexit__(*details)
+
     def __del__(self) -> None:
         if not self._call.done:
             self.close()

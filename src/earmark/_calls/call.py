@@ -52,7 +52,7 @@ class Items:
 class Call:
     __slots__ = (
         *("plan", "args", "kwargs", "run", "caller", "tracker", "estimate", "key"),
-        *("held", "gates", "round", "shadowed", "warnings", "failure", "done"),
+        *("held", "gates", "round", "shadowed", "warnings", "failure", "lent", "done"),
     )
 
     def __init__(self, plan: Plan, args: Args, kwargs: Kwargs) -> None:
@@ -70,6 +70,7 @@ class Call:
         self.shadowed: tuple[GuardTripped, ...] = ()
         self.warnings: tuple[tuple[str, str], ...] = ()
         self.failure: BaseException | None = None
+        self.lent: list[Gate] = []
         self.done = False
 
     # Admitting.
@@ -139,15 +140,26 @@ class Call:
     async def queue(self, driver: Driver) -> None:
         """Wait for a slot, and then, under a soft cap, for a first cost."""
         plan = self.plan
-        theirs = {gate for call in self.callers() if isinstance(call, Call) for gate in call.gates}
-        if plan.slots is not None and plan.slots not in theirs:
-            self.gates += (plan.slots,)
-            await plan.slots.enter(self, driver)
-        if plan.learner is not None and plan.enforce and not any(g.patience for g in theirs):
+        callers = [call for call in self.callers() if isinstance(call, Call)]
+        if plan.slots is not None:
+            # Calls inside one of the same guard take turns in its slot, or use any that is free.
+            lender = next((call for call in callers if call.plan is plan), None)
+            gates = (plan.slots,) if lender is None else (lender.slot(), plan.slots)
+            self.gates += gates
+            if not any(gate.try_enter(self) for gate in gates):
+                await gates[0].enter(self, driver)
+        inside_a_first = any(gate.patience for call in callers for gate in call.gates)
+        if plan.learner is not None and plan.enforce and not inside_a_first:
             for gate in plan.learner.gates(paying(self.tracker, self.run)):
                 self.gates += (gate,)
                 await gate.enter(self, driver)
         self.check_halt()
+
+    def slot(self) -> Gate:
+        """This call's slot, as the calls inside it see it."""
+        self.lent.append(Gate(1))  # a list, so that the first of racing threads wins
+        del self.lent[1:]
+        return self.lent[0]
 
     def orders(self) -> list[Order]:
         plan = self.plan
@@ -241,6 +253,8 @@ class Call:
         if self.done:
             return DONE
         self.done = True
+        if how & ESTIMATED and amount == CALL and self.plan.cost is not None:
+            self.warnings += (("cost", _UNKNOWN_COST.format(printable(self.plan.name))),)
         if driver.offloads and payers.any_remote(self.held):
             return self._settle_in_time(driver, amount, how)
         try:
@@ -259,12 +273,9 @@ class Call:
 
     def _make_way(self, amount: Tally, how: int) -> None:
         """Only after settling may the next in line start, so that it sees this call's cost."""
-        if (learner := self.plan.learner) is not None:
-            if how == SUCCEEDED:
-                learner.learn(amount - CALL)
-                self.plan.prompt = self.plan.prompt_once_learned
-            elif how & ESTIMATED and learner.highest is None:
-                self.warnings += (("cost", _UNKNOWN_COST.format(printable(self.plan.name))),)
+        if (learner := self.plan.learner) is not None and how == SUCCEEDED:
+            learner.learn(amount - CALL)
+            self.plan.prompt = self.plan.prompt_once_learned
         self.leave_gates()
         if self.round is not None:
             self.round.history.leave(self.round, ran=not how & RELEASED)

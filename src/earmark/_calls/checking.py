@@ -5,6 +5,7 @@ from typing import Any, Final
 
 from .._policies.tracker import BudgetTracker
 from .._rules.amounts import Cost, to_nanos
+from .._rules.limits import Limit
 
 _CAPS: Final = ("max_usd", "max_tokens", "max_calls")
 _LIMIT_KEYS: Final = (*_CAPS, "window", "window_ms", "period", "tz")
@@ -30,6 +31,8 @@ def to_tracker(budget: object, name: str) -> BudgetTracker:
     elif isinstance(budget, Cost):
         keywords["max_tokens"] = budget.tokens or None
         keywords["max_usd"] = budget.usd if budget.usd or not budget.tokens else None
+    elif isinstance(budget, Limit):
+        raise TypeError("budget takes a dict of Limit's arguments, or BudgetTracker(limits=[...])")
     elif budget is not None:
         to_nanos(budget, "budget")
         keywords["max_usd"] = budget

@@ -31,11 +31,17 @@ class Gate:
         self._waiting: OrderedDict[object, Signal] = OrderedDict()
         self._last_in = 0.0
 
+    def try_enter(self, caller: object) -> bool:
+        with self._lock:
+            if free := len(self._inside) < self._size:
+                self._let_in(caller)
+            return free
+
     async def enter(self, caller: object, driver: Driver) -> None:
         """Wait for a turn. Whether or not it comes, `leave` must follow."""
         with self._lock:
-            if len(self._inside) < self._size:
-                return self._let_in(caller)
+            if self.try_enter(caller):
+                return None
             signal = self._waiting[caller] = driver.signal()
         while True:
             await signal.wait(self.patience and _GLANCE_SECONDS)

@@ -14,7 +14,7 @@ from .._rules.events import Event
 from .._rules.holds import ESTIMATED, SUCCEEDED, Ask
 from .._rules.names import MAX_NAME, checked_text, printable
 from .._rules.tally import ALL_UNITS, CALL, CALLS_ONLY, ONE_OF_EACH, Tally
-from .._runtime.callables import checked_function, kind_of, parameters, underlying
+from .._runtime.callables import checked_function, checked_hook, kind_of, parameters, underlying
 from .arguments import POSITIONAL, Args, Arguments, Kwargs
 from .checking import checked_keys, to_tracker
 from .gates import Gate
@@ -52,8 +52,8 @@ class Plan:
         name = given("name")
         self.name = _name_of(fn) if name is None else checked_text(name, "name")
         awaits = self.kind in ("coroutine", "async generator")
-        self.on_trip = checked_function(given("on_trip"), "on_trip", may_await=awaits)
-        self.on_warn = checked_function(given("on_warn"), "on_warn", may_await=awaits)
+        self.on_trip = checked_hook(given("on_trip"), "on_trip", may_await=awaits)
+        self.on_warn = checked_hook(given("on_warn"), "on_warn", may_await=awaits)
         self.key = checked_function(given("idempotency_key"), "idempotency_key")
         self.enforce = given("enforce", True)
         if not isinstance(self.enforce, bool):
@@ -68,8 +68,7 @@ class Plan:
         if loop is False and signature is not None:
             raise ValueError("signature turns loop detection on, so it cannot go with loop=False")
         if signature is not None or (loop is not None and loop is not False):
-            module = str(getattr(underlying(fn), "__module__", ""))
-            self.watch = Watch(loop, signature, self.name, module, self.arguments)
+            self.watch = Watch(loop, signature, self.name, fn, self.arguments)
         self._plan_shortcuts()
 
     def _plan_shortcuts(self) -> None:
@@ -98,7 +97,7 @@ class Plan:
         if isinstance(error_cost, str) and error_cost != "estimate":
             raise ValueError(f'error_cost must be "estimate" or a function, not {error_cost!r}')
         self.error_cost = (
-            error_cost if error_cost == "estimate" else checked_function(error_cost, "error_cost")
+            error_cost if error_cost == "estimate" else checked_hook(error_cost, "error_cost")
         )
 
     def _plan_budget(self, budget: Any) -> None:

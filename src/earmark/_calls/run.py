@@ -1,8 +1,10 @@
 """`Run`: one task's own cap and loop history."""
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from contextvars import ContextVar, Token
 from functools import wraps
+from inspect import iscoroutine
 from types import TracebackType
 from typing import Any, Final, ParamSpec, Self, TypeVar, cast
 
@@ -78,27 +80,32 @@ class Run:
 
     def bind(self, fn: Callable[P, R]) -> Callable[P, R]:
         """`fn`, running inside this run on whichever thread calls it."""
-        if not callable(fn):
-            raise TypeError(f"fn must be a function, not {type(fn).__name__}")
+        if not callable(fn) or "generator" in kind_of(fn):
+            raise TypeError("bind needs a function; for a generator, bind the one that reads it")
         caller = current_call.get()
 
-        def inside(*args: P.args, **kwargs: P.kwargs) -> R:
+        @contextmanager
+        def inside() -> Iterator[None]:
             run, call = current_run.set(self), current_call.set(caller)
             try:
-                return fn(*args, **kwargs)
+                yield
             finally:
                 restore(call)
                 restore(run)
 
-        async def inside_async(*args: P.args, **kwargs: P.kwargs) -> Any:
-            run, call = current_run.set(self), current_call.set(caller)
-            try:
-                return await cast(Awaitable[Any], fn(*args, **kwargs))
-            finally:
-                restore(call)
-                restore(run)
+        async def awaiting(start: Callable[[], Any]) -> Any:
+            with inside():
+                return await start()
 
-        bound = inside_async if kind_of(fn) == "coroutine" else inside
+        def plain(*args: P.args, **kwargs: P.kwargs) -> Any:
+            with inside():
+                result = fn(*args, **kwargs)
+            return awaiting(lambda: result) if iscoroutine(result) else result
+
+        async def coroutine(*args: P.args, **kwargs: P.kwargs) -> Any:
+            return await awaiting(lambda: fn(*args, **kwargs))
+
+        bound = coroutine if kind_of(fn) == "coroutine" else plain
         return cast(Callable[P, R], wraps(fn, updated=())(bound))
 
     def _halted_by(self) -> GuardTripped | None:

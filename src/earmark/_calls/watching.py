@@ -4,12 +4,15 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
+from functools import partial
+from inspect import isfunction, ismethod
 from typing import Any, Final
 
 from .._policies.detector import LoopDetector, digest_round, saved_round
 from .._policies.fingerprints import fingerprint
 from .._policies.loops import PROGRESS, History, LoopRule, Round
 from .._policies.tracker import BudgetTracker
+from .._policies.values import Opaque
 from .._rules.outcomes import is_transient
 from .._runtime.callables import checked_function
 from .._runtime.log import log_failure
@@ -25,10 +28,10 @@ class Watch:
         loop: object,
         signature: Callable[..., Any] | None,
         name: str,
-        module: str,
+        fn: Callable[..., Any],
         arguments: Arguments,
     ) -> None:
-        self._name, self._module, self._arguments = name, module, arguments
+        self._name, self._origin, self._arguments = name, _origin(fn), arguments
         self._signature = checked_function(signature, "signature")
         self._tag = object()
         if not isinstance(loop, bool | Mapping | LoopDetector | None):
@@ -58,7 +61,7 @@ class Watch:
             return Round((self._tag, fingerprint((given,))), self._name)
         values = self._arguments.canonical(args, kwargs)
         if self.shared is not None:
-            return digest_round(self._name, (self._module, values), self._name)
+            return digest_round(self._name, (self._origin, values), self._name)
         return Round((self._tag, fingerprint(values)), self._name)
 
     def history(self, tracker: BudgetTracker | None) -> History:
@@ -107,3 +110,10 @@ class Watch:
             self.shared.clear()
         elif of_run is not None:
             of_run.clear(self._tag)
+
+
+def _origin(fn: Any) -> object:
+    """What tells `fn` from others of its name, in a history that a later process may read."""
+    if isinstance(fn, partial):
+        return _origin(fn.func), fn.args, fn.keywords
+    return fn.__module__ if isfunction(fn) else Opaque(fn.__self__ if ismethod(fn) else fn)

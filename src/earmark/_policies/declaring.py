@@ -10,7 +10,7 @@ from .._rules.holds import Link, unknown_hold
 from .._rules.limits import Limit, to_limits
 from .._rules.names import printable
 from .._rules.periods import Period
-from .._runtime.callables import checked_function
+from .._runtime.callables import checked_function, checked_hook
 from .._stores.base import Clock, Retention
 
 _MAX_FRACTIONS: Final = 32
@@ -47,7 +47,7 @@ def to_link(
     # A window with no cap limits nothing, so it must not replace a stored declaration.
     declared = to_limits([own, *given] if own._caps.capped() else given, "limits")
     inherited = None if each_child is None else to_limits(each_child, "each_child")
-    hook = checked_function(on_warn, "on_warn")
+    hook = checked_hook(on_warn, "on_warn")
     return Link(path, declared or None, inherited, _fractions(warn_at), hook)
 
 

@@ -74,6 +74,8 @@ def _identity(value: object, pins: list[object]) -> str:
     module, name = getattr(value, "__module__", None), getattr(value, "__qualname__", None)
     if getattr(sys.modules.get(str(module)), str(name), None) is value:
         return f"{module}.{name}"  # the same in a later process
+    if hasattr(type(value), "__next__"):  # a generator or a file moves on, and does not say where
+        return f"#{next(_next_serial)}"
     key = id(value)
     if key not in _serials:
         try:

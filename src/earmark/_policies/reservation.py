@@ -8,7 +8,7 @@ from typing import Self, TypeVar
 
 from .._rules.amounts import Amount, to_tally
 from .._rules.errors import ReservationError
-from .._rules.holds import RELEASED, SUCCEEDED, Hold, State, id_text
+from .._rules.holds import ESTIMATED, RELEASED, SUCCEEDED, Hold, State, id_text
 from .._rules.outcomes import charge_for
 from .._rules.tally import CALL, Tally
 from .._rules.verdicts import duplicate
@@ -33,12 +33,13 @@ def real_cost(amount: Amount | None) -> Tally | None:
 class Reservation:
     """Money set aside for one call. Commit it, release it, or use it in a `with` block."""
 
-    __slots__ = ("_hold", "_joined", "_store")
+    __slots__ = ("_hold", "_joined", "_paid", "_store")
 
     def __init__(self, store: Store, hold: Hold, joined: bool = False) -> None:
         self._store = store
         self._hold = hold
         self._joined = joined  # another caller made the hold, under the same key
+        self._paid = False  # a commit was tried, even if its amount was bad
 
     @property
     def id(self) -> str:
@@ -54,6 +55,7 @@ class Reservation:
 
         Raises `ReservationError` if it was released, or committed at another amount.
         """
+        self._paid = True
         self._store.settle(self._hold, real_cost(amount) or self._hold.ask.amount, SUCCEEDED)
 
     def release(self) -> None:
@@ -94,6 +96,8 @@ class Reservation:
         if not self._settled():
             held = self._hold.ask.amount
             amount, how = (held, SUCCEEDED) if error is None else charge_for(error, held)
+            if self._paid:
+                amount, how = held, SUCCEEDED | ESTIMATED
             with suppress(ReservationError):  # someone settled it by its id
                 self._store.settle(self._hold, amount, how)
 

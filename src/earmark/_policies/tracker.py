@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from itertools import islice
-from typing import Final, TypeVar, Unpack
+from typing import Final, NoReturn, TypeVar, Unpack
 
 from .._rules import records
 from .._rules.amounts import Amount, Dollars, Duration, to_count, to_nanos, to_seconds, to_tally
@@ -264,6 +264,14 @@ class BudgetTracker:
     def reset(self) -> None:
         """Forget this scope's spend. Open holds, children and ancestors' totals stay."""
         self._store.control(self._view, "reset")
+
+    def __deepcopy__(self, memo: object = None) -> "BudgetTracker":
+        return self  # a copy would be a second budget of the same size
+
+    __copy__ = __deepcopy__
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a BudgetTracker cannot be pickled; make one with store= in each process")
 
     def __repr__(self) -> str:
         return f"<BudgetTracker {printable(self._path)}>"

@@ -11,7 +11,7 @@ _OPAQUE: Final = (type, FunctionType, BuiltinFunctionType, ModuleType)
 _DICT_VIEWS: Final[tuple[type, ...]] = (type({}.keys()), type({}.values()), type({}.items()))
 _SHORT: Final = 256
 # An object can describe itself with new objects without end, so their number is bounded.
-_MAX_OBJECTS: Final = 1_000_000
+_MAX_OBJECTS: Final = 200_000
 
 
 class Opaque(NamedTuple):
@@ -32,7 +32,7 @@ class Shape(NamedTuple):
     group: int = 0  # if the order of the parts means nothing: how many belong together
 
 
-class Endless(Exception):
+class Endless(ValueError):
     """The value has more parts than can be walked."""
 
 
@@ -48,9 +48,10 @@ def fold(value: object, leaf: Callable[[Any], T], join: Callable[[Shape, list[T]
     while True:
         for part in parts:
             kind = type(part)
-            short = kind in _ATOMS and (
-                (kind is not str and kind is not bytes) or len(part) < _SHORT
-            )
+            if kind is str or kind is bytes:
+                short = len(part) < _SHORT
+            else:
+                short = part.bit_length() < _SHORT if kind is int else kind in _ATOMS
             if short or kind is Opaque:
                 results.append(leaf(part))
             elif (key := id(part)) in done:
@@ -66,7 +67,7 @@ def fold(value: object, leaf: Callable[[Any], T], join: Callable[[Shape, list[T]
                 if (shape := _container(part)) is None:
                     shape, objects = _object(part), objects + 1
                     if objects > _MAX_OBJECTS:
-                        raise Endless
+                        raise Endless(f"an argument has more than {_MAX_OBJECTS:,} objects")
                 stack.append((key, shape, parts, results))
                 parts, results = iter(shape.parts), []
                 break

@@ -92,6 +92,15 @@ class CostError(EarmarkError):
         super().__init__(message)
         self.result = result
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        import pickle
+
+        try:
+            pickle.dumps(self.result)
+        except Exception:  # the error must reach another process even if its result cannot
+            return type(self), self.args
+        return type(self), self.args, self.__dict__
+
 
 class UnknownPriceError(EarmarkError):
     """There is no price for this model, request or reply."""

@@ -13,9 +13,13 @@ _PASSING: Final = ("Connect", "RateLimit", "NetworkError", "RemoteProtocolError"
 
 def may_have_billed(error: BaseException) -> bool:
     """Whether the call was cancelled, interrupted or timed out, so that nobody knows its cost."""
-    return any(
-        not isinstance(cause, Exception) or _named(cause, _CUT_SHORT) for cause in _causes(error)
-    )
+    return any(map(_cut_short, _causes(error)))
+
+
+def _cut_short(error: BaseException) -> bool:
+    # urllib3 derives its error for a refused connection from its timeouts.
+    timeout = _named(error, _CUT_SHORT) and not _named(error, ("NewConnectionError",))
+    return timeout or not isinstance(error, Exception)
 
 
 def charge_for(error: BaseException, held: Tally) -> tuple[Tally, int]:
@@ -45,7 +49,7 @@ def _named(error: BaseException, words: tuple[str, ...]) -> bool:
 
 
 def _causes(error: BaseException) -> Iterator[BaseException]:
-    """The error, those it was raised from, and those it groups."""
+    """The error, those it was raised from, and those it wraps or groups."""
     waiting, seen = [error], set()
     while waiting:
         error = waiting.pop()
@@ -55,5 +59,4 @@ def _causes(error: BaseException) -> Iterator[BaseException]:
         yield error
         if isinstance(error, BaseExceptionGroup):
             waiting += error.exceptions
-        if error.__cause__ is not None:
-            waiting.append(error.__cause__)
+        waiting += [e for e in (*error.args, error.__cause__) if isinstance(e, BaseException)]

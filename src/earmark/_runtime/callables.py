@@ -35,6 +35,18 @@ def parameters(fn: Callable[..., Any]) -> list[inspect.Parameter] | None:
         return None
 
 
+def checked_hook(value: Any, name: str, *, may_await: bool = False) -> Any:
+    """`value`, if it is `None` or a function of one argument."""
+    if checked_function(value, name, may_await=may_await) is not None:
+        try:
+            inspect.signature(value, follow_wrapped=False).bind(None)
+        except TypeError:
+            raise TypeError(f"{name} must take one argument") from None
+        except ValueError:  # a built-in that does not tell
+            pass
+    return value
+
+
 def checked_function(value: Any, name: str, *, may_await: bool = False) -> Any:
     """`value`, if it is `None` or a function that can be called where `name` is."""
     if value is not None:

@@ -2,10 +2,12 @@
 
 import contextvars
 import gc
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from queue import Empty, SimpleQueue
+from traceback import walk_stack
 from typing import Any, Final, TypeVar
 
 from .forks import watch_forks
@@ -13,6 +15,7 @@ from .forks import watch_forks
 T = TypeVar("T")
 
 _IDLE_SECONDS: Final = 30
+_LOCKING: Final = ("earmark._stores", "earmark._policies.loops")
 
 
 class Workers:
@@ -81,13 +84,16 @@ def expect_finalizers() -> None:
         gc.callbacks.append(_note_collection)
 
 
-def run_finalizer(work: Callable[[], object]) -> None:
+def run_finalizer(work: Callable[[], None]) -> None:
     """Run clean-up that the garbage collector may have started.
 
     A collection can interrupt this thread while it holds a lock that `work` needs. So the work
-    then goes to another thread, and is waited for only briefly.
+    then goes to another thread, and is waited for only briefly, and not where that is likely.
     """
-    if _collecting == threading.get_ident():
-        wait([workers.submit(work)], timeout=0.1)
-    else:
-        work()
+    if _collecting != threading.get_ident():
+        return work()
+    job = workers.submit(work)
+    modules = (frame.f_globals.get("__name__") for frame, _ in walk_stack(sys._getframe(2)))
+    if not any(str(module).startswith(_LOCKING) for module in modules):
+        wait([job], timeout=0.1)
+    return None

@@ -9,7 +9,7 @@ from itertools import chain
 from typing import Final, TypeVar
 
 from .._rules.entries import Control, Entry, to_entry
-from .._rules.holds import SUCCEEDED, Ask, Hold, Link, State, View, id_text, unknown_hold
+from .._rules.holds import RELEASED, SUCCEEDED, Ask, Hold, Link, State, View, id_text, unknown_hold
 from .._rules.ledger import SETTLED_KEPT, Ledger
 from .._rules.meters import NEVER
 from .._rules.scopes import Reading, Scope
@@ -96,6 +96,15 @@ class _MemoryLedger(Ledger):
         queues = (self._leases, self._reviews, self._used_keys)
         return min((queue[0][0] for queue in queues if queue), default=NEVER)
 
+    def recount(self) -> None:
+        """Work out what each scope holds from the open holds."""
+        for scope in self.scopes.values():
+            scope.held, scope.room_for = 0, None
+        for hold in self.open.values():
+            self._look_up(hold.ask.view)
+            for scope in hold.ask.view.scopes:
+                scope.held += hold.ask.amount
+
     def find(self, id: int) -> Hold | None:
         closed = chain(reversed(self.settled), reversed(self._expired))
         return self.open.get(id) or next((hold for hold in closed if hold.id == id), None)
@@ -126,13 +135,30 @@ class MemoryStore(Store):
         except Exception:
             self._warn(ask.view, now)
             raise
+        except (KeyboardInterrupt, SystemExit):
+            self._finish(hold, 0, RELEASED)
+            raise
 
     def settle(self, hold: Hold, amount: Tally, how: int) -> None:
         now = self._time()
-        with self._lock:
-            self._ledger.settle(now, hold, amount, how)
+        try:
+            with self._lock:
+                self._ledger.settle(now, hold, amount, how)
+        except (KeyboardInterrupt, SystemExit):
+            self._finish(hold, amount, how)
+            raise
         if hold.ask.view.warners:
             self._warn(hold.ask.view, now)
+
+    def _finish(self, hold: Hold, amount: Tally, how: int) -> None:
+        """A signal has cut a step short. A half-made charge may be made twice, but is not lost."""
+        with self._lock:
+            if hold.state == "held":
+                hold.at = min(hold.at, self._ledger.now)
+                self._ledger.open[hold.id] = hold
+            self._ledger.recount()
+            if hold.state == "held":
+                self._ledger.settle(self._ledger.now, hold, amount, how)
 
     def _step(self, view: View, step: Callable[[float], T]) -> T:
         now = self._time()
@@ -140,6 +166,10 @@ class MemoryStore(Store):
             with self._lock:
                 self._ledger.tick(now)
                 return step(now)
+        except (KeyboardInterrupt, SystemExit):
+            with self._lock:
+                self._ledger.recount()
+            raise
         finally:
             self._warn(view, now)
 
