@@ -50,6 +50,20 @@ def test_idle_customer_whose_scope_was_forgotten_can_be_frozen(cli, clock):
     assert org.child("idle").status()[0].frozen
 
 
+def test_customer_that_has_not_spent_yet_is_frozen_or_topped_up_only_with_new(cli):
+    org = BudgetTracker(10, name="acme", store=cli.url, each_child=Limit(1, period="month"))
+    org.add(1)
+    assert "add --new" in cli.error("freeze", "acme/a%2Fb")
+    for scope in "acmee/a", "acme//a", "acme/" + "x" * 513, "acme" + "/a" * 64:
+        cli.error("freeze", "--new", scope)
+    assert len(cli.json("status")["scopes"]) == 1
+    cli("freeze", "--new", "acme/a%2Fb")
+    cli("grant", "--new", "acme/50%", "2")
+    with pytest.raises(BudgetExceededError, match="frozen"):
+        org.child("a/b").reserve(0.01)
+    assert org.child("50%").available_usd == 3
+
+
 @pytest.mark.parametrize(
     ("typed", "nanos"),
     [

@@ -39,7 +39,15 @@ def utc(text):
         ("now", "2030-01-15T12:00", None),
         ("30m", "2030-01-15T11:30", None),
         ("2:05", "2030-01-15T02:05", None),
-        ("yesterday 23:00", "2030-01-14T23:00", None),
+        *((f"yesterday {text}", "2030-01-14T23:00", None) for text in ("23:00", "11pm", "11 PM")),
+        ("2:05am", "2030-01-15T02:05", None),
+        ("12am", "2030-01-15T00:00", None),
+        ("1 Dec 2026 12:30 pm UTC", "2026-12-01T12:30", None),
+        *((text, "2030-01-15T10:30", None) for text in ("1h30m", "1 h 30 min ago", "1.5h")),
+        ("an hour ago", "2030-01-15T11:00", None),
+        ("Tuesday", "2030-01-15", "2030-01-16"),
+        ("wed", "2030-01-09", "2030-01-10"),
+        ("last year", "2029-01-01", "2030-01-01"),
     ],
 )
 def test_dates_are_taken_as_typed(typed, start, end):
@@ -63,6 +71,7 @@ def test_zone_applies_unless_the_date_has_its_own():
         *((text, "vary in length") for text in ("1M", "3 months", "1y")),
         *((text, "not a date such as") for text in ("", "soon", "7", "7 parsecs", "1767225600")),
         *((text, "too far") for text in ("1900", "99999999999999d", "9" * 400 + "d")),
+        ("13pm", "not a date such as"),
         ("2026-02-30", "day"),
         ("2026-13", "month"),
         ("2026-12-01 25:00", "hour"),
@@ -73,6 +82,13 @@ def test_zone_applies_unless_the_date_has_its_own():
 def test_other_dates_are_refused_with_the_cause(typed, cause):
     with pytest.raises(ValueError, match=f'^--since ".*": .*{cause}'):
         stretch(typed)
+
+
+@pytest.mark.parametrize("typed", ["23:00", "11pm"])
+def test_last_nights_time_is_not_taken_for_tonights(typed):
+    with pytest.raises(ValueError, match=f'write "yesterday {typed}"'):
+        between(typed, None, START, UTC)
+    assert between(None, typed, START, UTC) == (None, utc("2030-01-15T23:00"))
 
 
 def test_range_must_run_forwards():

@@ -60,7 +60,8 @@ def test_mistyped_scope_is_one_line_and_creates_nothing(cli):
     for arguments in *((name,) for name in (*READING, "freeze", "unfreeze")), ("grant", "1"):
         error = cli.error(arguments[0], "acme/custmer-17", *arguments[1:])
         assert "did you mean acme/customer-17?" in error
-    assert "did you mean acme?" in cli.error("freeze", "acmee")
+    for scope in "acmee", "ACME":
+        assert "did you mean acme?" in cli.error("freeze", scope)
     for scope in "", "acme//", "acme/\udcff":
         assert "there is no scope" in cli.error("freeze", scope)
     assert [s["scope"] for s in cli.json("status")["scopes"]] == ["acme", "acme/customer-17"]
@@ -73,6 +74,7 @@ def test_mistyped_scope_is_one_line_and_creates_nothing(cli):
         ([], "COMMAND"),
         (["report", "--since", "03/04/2026"], "ambiguous"),
         (["report", "--tz", "Mars/Base"], "IANA"),
+        (["report", "--by", "day", "--tz", "Asia/Tokyo"], "UTC day"),
         (["history", "--json", "--csv"], "not allowed with"),
         (["status", "--limit", "0"], "above 0"),
         (["status", "--watch", "--interval", "nan"], "seconds"),
@@ -85,7 +87,8 @@ def test_usage_error_is_one_line(file_cli, arguments, cause):
 
 def test_table_without_rich_names_the_extra(file_cli):
     BudgetTracker(name="acme", store=file_cli.url).add(1)
-    assert "earmark[cli]" in file_cli.error("status", rich=False)
+    error = file_cli.error("status", rich=False)
+    assert "rich is not installed" in error and "earmark[cli]" in error
 
 
 @pytest.fixture
@@ -107,6 +110,11 @@ def test_names_stay_text_in_a_terminal(file_cli, hostile, command):
         assert shown in out
     assert file_cli(command, env={"PYTHONIOENCODING": "ascii"}).isascii()
     assert file_cli(command, "--json").isascii()
+
+
+def test_label_is_not_spelled_as_a_scope(file_cli, hostile):
+    out = file_cli("report", "--by", "label")
+    assert "\\x1b[2J" in out and "%1B" not in out
 
 
 def test_wide_characters_keep_the_columns_straight(file_cli, hostile):

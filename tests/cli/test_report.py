@@ -126,7 +126,6 @@ def test_last_two_months_can_be_billed_after_history_and_customers_have_gone(cli
         "report", "--since", "2099-08-31", "--until=2099-09-01 04:00", "--tz=Asia/Tokyo"
     )
     assert tokyo["complete"] and tokyo["total"]["usd"] == 3
-    assert "UTC day" in cli.error("report", "--by", "day", "--tz", "Asia/Tokyo")
 
 
 def test_report_says_when_retention_no_longer_covers_the_range(cli, two_months, clock):

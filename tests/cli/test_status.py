@@ -83,6 +83,16 @@ def test_large_figures_and_long_names_fit_80_columns_whole(file_cli):
     assert max(map(len, out.splitlines())) <= 80
 
 
+def test_narrow_terminal_loses_the_bars_and_keeps_the_figures(file_cli):
+    org = BudgetTracker(100, name="acme", store=file_cli.url)
+    org.child("c-17", 2).add(0.5)
+    assert file_cli("status", env={"COLUMNS": "44"}).splitlines() == [
+        "SCOPE   SPENT  HELD    LEFT  CAP   RESETS",
+        "acme    $0.50        $99.50  $100",
+        "└ c-17  $0.50         $1.50  $2",
+    ]
+
+
 def heed_ctrl_c():
     """A test run that was started in the background hands down an ignored SIGINT."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -5,6 +5,7 @@ import re
 import time
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Sequence
+from datetime import UTC
 from typing import Final, NoReturn, TypeVar, get_args
 
 from .._rules.amounts import to_nanos, to_seconds
@@ -32,6 +33,8 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     args = _parser().parse_args(argv)
     if not args.store:
         raise UsageError("no store was named; give --store URL or set EARMARK_STORE")
+    if "by" in args and args.by == "day" and args.tz is not UTC:
+        raise UsageError("the store adds up spend by UTC day, so --by day cannot take --tz")
     if "since" in args:
         try:
             args.since, args.until = dates.between(args.since, args.until, time.time(), args.tz)
@@ -75,17 +78,18 @@ def _parser() -> ArgumentParser:
     _add_range(parser)
     parser.add_argument("--by", choices=("scope", "label", "day"), default="scope")
 
-    parser = command(control.grant, "add room under each dollar limit until it rolls over")
-    parser.add_argument("scope", metavar="SCOPE", help=_SCOPE)
-    parser.add_argument(
+    def change(run: Callable[[Namespace], None], summary: str) -> ArgumentParser:
+        parser = command(run, summary)
+        parser.add_argument("scope", metavar="SCOPE", help=_SCOPE)
+        return parser
+
+    grant = change(control.grant, "add room under each dollar limit until it rolls over")
+    grant.add_argument(
         "nanos", metavar="USD", type=_explained(_nanos), help="such as 5 or 0.25; shells eat a $"
     )
-
-    for run, summary in (
-        (control.freeze, "refuse every new call in a scope and below it"),
-        (control.unfreeze, "undo a freeze"),
-    ):
-        command(run, summary).add_argument("scope", metavar="SCOPE", help=_SCOPE)
+    for parser in grant, change(control.freeze, "refuse every new call in a scope and below it"):
+        parser.add_argument("--new", action="store_true", help="SCOPE need not have been used yet")
+    change(control.unfreeze, "undo a freeze")
     return top
 
 

@@ -12,7 +12,7 @@ from .finding import Target, target
 
 
 def grant(args: Namespace) -> None:
-    found = target(args.store, args.scope)
+    found = target(args.store, args.scope, new=args.new)
     found.store.control(found.view, "grant", args.nanos)
     print(f"Granted {dollars(args.nanos)} to {visible(found.path)}.")
     readings = _readings(found)
@@ -29,7 +29,7 @@ def grant(args: Namespace) -> None:
 
 
 def freeze(args: Namespace) -> None:
-    found = target(args.store, args.scope)
+    found = target(args.store, args.scope, new=args.new)
     found.store.control(found.view, "freeze")
     print(f"Froze {visible(found.path)}. New calls in it and below it are refused.")
     for reading in _readings(found)[-1:]:

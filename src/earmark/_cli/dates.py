@@ -1,7 +1,7 @@
 """Dates as people type them. Each stands for a stretch of time, which may be one instant."""
 
 import re
-from datetime import UTC, date, datetime, tzinfo
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from typing import Final, TypeAlias
 
 from .._rules.periods import PERIODS, bounds
@@ -14,6 +14,8 @@ _MONTHS: Final = (
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
 )
+_WEEKDAYS: Final = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_LENGTH: Final = r"(\d+(?:\.\d+)?) ?([a-z]+) ?"
 _SECONDS: Final = {
     "s|secs?|seconds?": 1,
     "m|mins?|minutes?": 60,
@@ -30,6 +32,8 @@ def between(
     """From the start of `since` to the end of `until`."""
     start = None if since is None else _option("--since", since, now, tz)[0]
     end = None if until is None else _option("--until", until, now, tz)[1]
+    if start is not None and start > now and re.match(r"\s*\d\d?(:| ?[ap]m)", since or "", re.I):
+        raise ValueError(f'--since "{since}" is still to come today; write "yesterday {since}"')
     if start is not None and end is not None and end <= start:
         raise ValueError(f'--until "{until}" is not after --since "{since}"')
     return start, end
@@ -54,12 +58,15 @@ def _stretch(typed: str, now: float, tz: tzinfo) -> Stretch:
     if match := re.fullmatch(f"(this|last)[ -]({'|'.join(PERIODS)})", text):
         this = bounds(match[2], str(tz), now)
         return this if match[1] == "this" else bounds(match[2], str(tz), this[0] - 1)
-    if match := re.fullmatch(r"(?:last )?(\d+(?:\.\d+)?) ?([a-z]+)(?: ago)?", text):
-        if re.fullmatch("mo|months?|y|years?", match[2]) or re.search(r"\dM$", typed):
-            raise ValueError("months and years vary in length; write 30d, 2026-12 or 'last month'")
-        for unit, seconds in _SECONDS.items():
-            if re.fullmatch(unit, match[2]):
-                return (now - float(match[1]) * seconds,) * 2
+    today = datetime.fromtimestamp(now, tz).date()
+    if match := re.fullmatch("(this|last)[ -]year", text):
+        text = str(today.year - (match[1] == "last"))
+    for number, name in enumerate(_WEEKDAYS):
+        if text in (name, name[:3]):
+            text = str(today - timedelta((today.weekday() - number) % 7))
+    if (seconds := _ago(typed)) is not None:
+        return (now - seconds,) * 2
+    text = re.sub(r"(?<![\d:])(1[0-2]|0?[1-9])((?::\d\d)*) ?([ap])m\b", _by_24_hours, text)
     if match := re.fullmatch(r"(?:(.+?)[ t])?(\d\d?)(:\d\d.*)", text):
         day = datetime.fromtimestamp(_day(match[1] or "today", now, tz), tz).date()
         return (_instant(day, match[2].zfill(2) + match[3], tz),) * 2
@@ -70,6 +77,26 @@ def _stretch(typed: str, now: float, tz: tzinfo) -> Stretch:
     last = first.replace(month=12) if month is None else first
     start, end = (bounds("month", str(tz), moment.timestamp()) for moment in (first, last))
     return start[0], end[1]
+
+
+def _ago(typed: str) -> float | None:
+    """The seconds in `7d`, `1h30m` or `an hour ago`."""
+    text = re.sub("^an? ", "1 ", typed.lower()).removeprefix("last ").removesuffix(" ago")
+    if not re.fullmatch(f"({_LENGTH})+", text):
+        return None
+    total = 0.0
+    for count, unit in re.findall(_LENGTH, text):
+        if re.fullmatch("mo|months?|y|years?", unit) or re.search(r"\dM$", typed):
+            raise ValueError("months and years vary in length; write 30d, 2026-12 or 'last month'")
+        seconds = next((s for names, s in _SECONDS.items() if re.fullmatch(names, unit)), None)
+        if seconds is None:
+            return None
+        total += float(count) * seconds
+    return total
+
+
+def _by_24_hours(match: re.Match[str]) -> str:
+    return f"{int(match[1]) % 12 + 12 * (match[3] == 'p')}{match[2] or ':00'}"
 
 
 def _day(text: str, now: float, tz: tzinfo) -> float:

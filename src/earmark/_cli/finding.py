@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 from .._overview import visible
 from .._rules.holds import View
-from .._rules.names import escape, lineage, printable
+from .._rules.names import MAX_DEPTH, checked_text, escape, lineage, printable
 from .._stores.opening import open_existing, stored_roots
 from .._stores.shared.store import SharedStore
 
@@ -29,7 +29,8 @@ def targets(url: str, scope: str | None) -> list[Target]:
     return [Target(open_existing(url, root), root) for root in _roots(url)]
 
 
-def target(url: str, scope: str) -> Target:
+def target(url: str, scope: str, *, new: bool | None = None) -> Target:
+    """`new` is whether an unknown child will do, or `None` if the command has no such option."""
     roots = _roots(url)
     # A path is taken as it stands if it can be; or else as a table or an error shows it.
     path = scope.removesuffix("/")
@@ -37,16 +38,28 @@ def target(url: str, scope: str) -> Target:
     spellings = [p for p in (path, unquoted) if not re.search("[\ud800-\udfff]", p)]
     root = _match([p.partition("/")[0] for p in spellings], roots)
     if root is None:
-        raise _unknown(scope, roots, f"the store has {_some(roots)}")
+        raise _unknown(scope, roots, f"a scope starts at a root, and the store has {_some(roots)}")
     store = open_existing(url, root)
     for spelling in spellings:
         if store.exists(spelling):
             return Target(store, spelling)
     known = set(_known(store, root))
     found = _match(spellings, known)
-    if found is None:
-        raise _unknown(scope, known, f"earmark status {visible(root)} lists its scopes")
-    return Target(store, found)
+    if found is not None:
+        return Target(store, found)
+    if new:
+        return Target(store, _new_path(root, path))
+    advice = "" if new is None else " (for one that has not been used yet, add --new)"
+    raise _unknown(scope, known, f"earmark status {visible(root)} lists its scopes", advice)
+
+
+def _new_path(root: str, typed: str) -> str:
+    """The path that `child` would make, so that no scope is stored which no tracker can reach."""
+    parts = typed.split("/")[1:]
+    if len(parts) >= MAX_DEPTH:
+        raise ValueError(f"scopes nest at most {MAX_DEPTH} deep")
+    names = (checked_text(unquote(part), "each name in SCOPE") for part in parts)
+    return "/".join([root, *map(escape, names)])
 
 
 def _roots(url: str) -> list[str]:
@@ -79,12 +92,11 @@ def _known(store: SharedStore, root: str) -> Iterator[str]:
         yield from lineage(path)
 
 
-def _unknown(scope: str, known: Iterable[str], otherwise: str) -> ValueError:
-    names = {path: path for path in known}
-    names.update({path.rpartition("/")[2]: path for path in list(names)})
-    close = get_close_matches(scope, names, n=1, cutoff=0.8)
+def _unknown(scope: str, known: Iterable[str], otherwise: str, advice: str = "") -> ValueError:
+    names = {name.lower(): path for path in known for name in (path, path.rpartition("/")[2])}
+    close = get_close_matches(scope.lower(), names, n=1, cutoff=0.8)
     hint = f"did you mean {visible(names[close[0]])}?" if close else otherwise
-    return ValueError(f'there is no scope "{scope}"; {hint}')
+    return ValueError(f'there is no scope "{scope}"; {hint}{advice}')
 
 
 def _some(roots: list[str]) -> str:

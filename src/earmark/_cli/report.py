@@ -33,8 +33,6 @@ class Sum(NamedTuple):
 
 
 def report(args: Namespace) -> None:
-    if args.by == "day" and args.tz is not UTC:
-        raise ValueError("the store adds up spend by UTC day, so --by day cannot take --tz")
     found = targets(args.store, args.scope)
     sums, complete_from = _add_up(found, args)
     rows = [(group, figures) for group, figures in sums.items() if any(figures)]
@@ -105,7 +103,9 @@ def _table(
 
     body: list[list[Cell]] = []
     for group, figures in rows:
-        name = [Span("(no label)", "dim")] if group is None else [Span(visible(group))]
+        name = [Span("(no label)", "dim")]
+        if group is not None:
+            name = [Span(visible(group) if by == "scope" else group)]
         body.append([name, *cells(figures)])
     body.append([[Span(text, "bold")] for text in ("Total", *cells(total))])
     headings = ("SPENT", "OF IT ESTIMATED", "TOKENS", "CALLS")

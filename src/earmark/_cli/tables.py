@@ -38,14 +38,14 @@ class Column(NamedTuple):
 class Terminal:
     def __init__(self) -> None:
         try:
-            require("rich.console", "cli")
+            require("rich", "cli")
         except ImportError as error:
             raise ImportError(f"{error}; or use --json, which needs nothing more") from None
         from rich.cells import cell_len
         from rich.console import Console
 
         self._console, self._cell_len = Console(), cell_len
-        self._encoding = self._console.encoding
+        self._encoding, self.width = self._console.encoding, self._console.width
         self.unicode = self._encoding.startswith("utf")
 
     def table(
@@ -60,18 +60,18 @@ class Terminal:
         cells = [row for row in body if not isinstance(row, Span)]
         widths = [max(row[place][1] for row in cells) for place in range(len(columns))]
         flexible = [place for place, column in enumerate(columns) if column.names]
-        for _ in range(sum(widths) + _GAP * (len(widths) - 1) - self._console.width):
+        for _ in range(sum(widths) + _GAP * (len(widths) - 1) - self.width):
             widest = max(flexible, key=widths.__getitem__)
             if widths[widest] <= _NARROWEST:
                 break
             widths[widest] -= 1
-        gap = _GAP if sum(widths) + _GAP * (len(widths) - 1) <= self._console.width else 1
+        gap = _GAP if sum(widths) + _GAP * (len(widths) - 1) <= self.width else 1
         lines: list[TextLine] = []
         for row in body:
             if isinstance(row, Span):
                 parts = wrap(
                     self._safe(row.text),
-                    max(20, self._console.width - 2),
+                    max(20, self.width - 2),
                     break_long_words=False,
                     break_on_hyphens=False,
                 )

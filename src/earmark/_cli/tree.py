@@ -13,6 +13,7 @@ from .._rules.wording import dollars, duration
 from .tables import Cell, Column, Span, Terminal, TextLine, counted
 
 _BAR: Final = 12
+_NARROW: Final = 64  # in fewer columns the bars go, so that the figures do not wrap
 _NEARLY_FULL: Final = 0.8
 _COLUMNS: Final = (
     Column("SCOPE", names=True),
@@ -66,9 +67,12 @@ def tree(terminal: Terminal, snapshot: Snapshot) -> list[TextLine]:
                 yield [rest if place else first, *figures]
             yield from rows(reading.path, below, frozen or reading.frozen)
 
-    table = terminal.table(_COLUMNS, rows("", "", False))
+    body, omissions = rows("", "", False), _omissions(snapshot.omitted)
+    if terminal.width < _NARROW:
+        bare = ([name, *figures] for name, _, *figures in body)
+        return [*terminal.table((_COLUMNS[0], *_COLUMNS[2:]), bare), *omissions]
     key = f"{marks.spent} spent  {marks.held} held  {marks.left} left"
-    return [*table, [], *_omissions(snapshot.omitted), [Span(key, "dim")]]
+    return [*terminal.table(_COLUMNS, body), [], *omissions, [Span(key, "dim")]]
 
 
 def _omissions(omitted: list[Reading]) -> list[TextLine]:
