@@ -73,8 +73,6 @@ def service():
     with Service() as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
-        for outbox in _outbox._busy.folding.copy():  # or it would post during another test
-            outbox.release(early=True)
         server.bodies()
         server.shutdown()
 
@@ -205,35 +203,6 @@ def test_next_message_counts_the_trips_that_were_folded(service, clock, monkeypa
     assert service.bodies()[1]["text"].endswith("(and 40 more like it)")
 
 
-def test_folded_trips_are_sent_when_the_quiet_time_ends_though_no_more_come(
-    service, clock, monkeypatch
-):
-    monkeypatch.setattr(_outbox, "monotonic", clock)
-    hook = alerts.webhook(service.url, fold=0.05)
-    trip(hook)
-    service.bodies()
-    trip(hook, times=99)
-    assert len(service.bodies()) == 1
-    service.reached.clear()
-    clock.advance(1)
-    assert service.reached.wait(60)
-    assert [body["count"] for body in service.bodies()] == [1, 99]
-
-
-@pytest.mark.parametrize(
-    "start",
-    [
-        "storm()",
-        "import atexit; atexit.register(storm)",
-        "import multiprocessing as m; m.get_context('fork').Process(target=storm).start()",
-    ],
-)
-def test_folded_trips_are_counted_at_exit(service, start):
-    storm = "def storm(): warn('a'); alerts.flush(60); [warn('a') for _ in range(99)]\n"
-    run_script(service, storm + start)
-    assert [body["count"] for body in service.bodies()] == [1, 99]
-
-
 def test_crowd_of_customers_is_bounded_and_does_not_hide_the_root(service, clock, monkeypatch):
     monkeypatch.setattr(_outbox, "monotonic", clock)
     service.answering.clear()
@@ -319,20 +288,6 @@ def test_silent_service_does_not_stop_the_exit(service):
     service.answering.clear()
     script = "import logging; logging.basicConfig(); alerts._outbox._EXIT_SECONDS = 0.1; warn('a')"
     assert "exiting with alerts that could not be sent" in run_script(service, script)[1]
-
-
-def test_exit_is_bounded_where_no_thread_can_be_started(service):
-    script = (
-        "import logging, threading; logging.basicConfig()\n"
-        "def refuse(thread): raise RuntimeError\n"
-        "threading.Thread.start = refuse\n"
-        "now, deliver = [0], alerts.Endpoint.deliver\n"
-        "def slowly(*args): deliver(*args); now[0] += 3\n"
-        "alerts._outbox.monotonic, alerts.Endpoint.deliver = lambda: now[0], slowly\n"
-        "for name in 'abcdabcd': warn(name)"
-    )
-    scopes, err = run_script(service, script)
-    assert scopes == list("aabbcd") and "exiting with alerts that could not be sent" in err
 
 
 def test_forked_child_sends_its_own_alerts_and_not_its_parents(service):

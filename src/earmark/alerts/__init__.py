@@ -1,8 +1,7 @@
 """Ready-made `on_trip` and `on_warn` hooks that tell a webhook, Slack or PagerDuty.
 
 Each returns a plain function that only queues the event, so it neither delays nor breaks a call.
-Equal events are sent at most once in `fold` seconds, with their count. A bad argument raises
-`TypeError` or `ValueError`.
+Equal events are sent once in `fold` seconds. A bad argument raises `TypeError` or `ValueError`.
 """
 
 import re
@@ -44,6 +43,5 @@ def flush(timeout: Duration = 5) -> bool:
     """Wait until every queued alert is sent or given up on. False if `timeout` came first.
 
     This happens by itself at exit. Call it where a process is frozen or killed instead.
-    Events that are being folded stay so.
     """
     return wait_for_all(to_seconds(timeout, "timeout", least=0))

@@ -3,10 +3,8 @@
 import atexit
 import threading
 from collections import OrderedDict, deque
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass
-from math import inf
 from time import monotonic, time
 from typing import Final
 
@@ -30,8 +28,11 @@ _senders = Workers(16)
 @dataclass
 class _Kind:
     quiet_until: float = 0.0
-    unsent: Alert | None = None  # it stands for every event since the last message
+    events: int = 0  # seen since the last message
     queued: bool = False
+
+    def is_folding(self, now: float) -> bool:
+        return self.queued or now < self.quiet_until
 
 
 class Outbox:
@@ -49,10 +50,8 @@ class Outbox:
         """A child leaves the queue to its parent."""
         self._lock = threading.RLock()  # a finalizer may warn while this thread is queueing
         self._kinds: OrderedDict[str, _Kind] = OrderedDict()
-        self._queue: deque[_Kind] = deque()
+        self._queue: deque[Alert] = deque()
         self._sending = False
-        self._timer: threading.Timer | None = None
-        self._timer_at = inf
 
     def hook(self) -> Callable[[Event], None]:
         def alert(event: Event) -> None:
@@ -68,58 +67,23 @@ class Outbox:
             now = monotonic()
             name = self._kind_of(event, now)
             kind = self._kinds.setdefault(name, _Kind())
-            first = kind.unsent or Alert(event.copy(), name, time(), 0)
-            kind.unsent = first._replace(events=first.events + 1)
-            self._schedule(name, now)
-        self._start()
-        _busy.see_out()
-
-    def release(self, *, early: bool = False) -> None:
-        """Send what was folded: where the quiet time is over or, if `early`, everywhere."""
-        with self._lock:
-            self._set_timer(inf)
-            now = monotonic()
-            for name in list(self._kinds):
-                self._schedule(name, now, early=early)
-            if self._timer is None:
-                _busy.folding.discard(self)
-        self._start()
-
-    def _schedule(self, name: str, now: float, *, early: bool = False) -> None:
-        kind = self._kinds[name]
-        if kind.unsent is None or kind.queued:
-            return
-        if early or now >= kind.quiet_until:
-            self._queue.append(kind)
-            _busy.add(self)
+            kind.events += 1
+            if kind.is_folding(now):
+                return
+            self._queue.append(Alert(event.copy(), name, time(), 1))
             self._kinds.move_to_end(name)
             kind.quiet_until, kind.queued = now + self._fold, True
-        elif kind.quiet_until < self._timer_at:
-            _busy.folding.add(self)
-            self._set_timer(kind.quiet_until)
-
-    def _set_timer(self, at: float) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-        self._timer, self._timer_at = None, at
-        if at < inf:
-            self._timer = threading.Timer(at - monotonic(), self.release)
-            self._timer.daemon = True
-            with suppress(RuntimeError):  # no thread to be had: a later event or the exit sends it
-                self._timer.start()
-
-    def _start(self) -> None:
-        with self._lock:
-            if self._sending or not self._queue:
+            if self._sending:
                 return
             self._sending = True
+            _busy.add(self)
         _senders.submit(self._send_all)
+        _busy.see_out()
 
     def _kind_of(self, event: Event, now: float) -> str:
         name = repr([event.get(field) for field in _SAME])
         while name not in self._kinds and len(self._kinds) >= self._most:
-            oldest = next(iter(self._kinds.values()))
-            if oldest.unsent is not None or now < oldest.quiet_until:
+            if next(iter(self._kinds.values())).is_folding(now):
                 # Too many at once. Depth still counts, so that customers cannot drown out the root.
                 depth = (event.get("scope") or "").count("/")
                 return repr([event["reason"], event.get("action"), depth])
@@ -129,8 +93,7 @@ class Outbox:
     def _send_all(self) -> None:
         while (alert := self._take()) is not None:
             try:
-                if monotonic() < _busy.deadline:
-                    self._endpoint.deliver(self._payload(alert))
+                self._endpoint.deliver(self._payload(alert))
             except Exception as error:
                 log_failure(f"sending a {self._endpoint.service} alert", error)
 
@@ -140,9 +103,10 @@ class Outbox:
                 self._sending = False
                 _busy.remove(self)
                 return None
-            kind = self._queue.popleft()
-            alert, kind.unsent, kind.queued = kind.unsent, None, False
-            return alert
+            alert = self._queue.popleft()
+            kind = self._kinds[alert.kind]
+            events, kind.events, kind.queued = kind.events, 0, False
+        return alert._replace(events=events)
 
 
 class _Busy:
@@ -155,11 +119,8 @@ class _Busy:
 
     def forked(self) -> None:
         self._changed = threading.Condition()
-        self._outboxes: set[Outbox] = set()  # those that are sending now
-        self.folding: set[Outbox] = set()  # those that will when a quiet time ends
-        self._patience: float | None = None  # the seconds left to wait, once the exit has begun
-        # Python 3.12 starts no thread at exit, so the exiting one may send, and must stop in time.
-        self.deadline = inf
+        self._outboxes: set[Outbox] = set()
+        self._exit_by: float | None = None
 
     def add(self, outbox: Outbox) -> None:
         with self._changed:
@@ -176,25 +137,16 @@ class _Busy:
 
     def see_out(self) -> None:
         """Make sure that what was just queued is waited for at exit."""
-        if self._patience is None:
+        if self._exit_by is not None:  # it comes from an exit handler that ran after ours
+            self._at_exit()
+        else:
             at_exit(self._at_exit)
-        else:  # it comes from an exit handler that ran after ours
-            self._wait_at_exit(())
 
     def _at_exit(self) -> None:
-        self._wait_at_exit(self.folding.copy())
-
-    def _wait_at_exit(self, folding: Iterable[Outbox]) -> None:
-        left = _EXIT_SECONDS if self._patience is None else self._patience
-        if left <= 0:
-            return
-        self.deadline = end = monotonic() + left
-        for outbox in folding:
-            outbox.release(early=True)
-        self.deadline = inf
-        sent = self.wait(end - monotonic()) and monotonic() < end
-        self._patience = end - monotonic() if sent else 0
-        if not sent:
+        if self._exit_by is None:
+            self._exit_by = monotonic() + _EXIT_SECONDS
+        left = self._exit_by - monotonic()
+        if left > 0 and not self.wait(left):
             logger.error("exiting with alerts that could not be sent in %g s", _EXIT_SECONDS)
 
 
