@@ -5,6 +5,8 @@ import anyio
 import httpx2
 import openai
 import pytest
+from google import genai
+from google.auth.transport import mtls
 
 from earmark import (
     BudgetExceededError,
@@ -45,6 +47,20 @@ def test_settings_are_kept_and_copies_stay_guarded(provider, budget):
     assert (sent[0].headers["x-http"], sent[0].headers["x-sdk"]) == ("1", "2")
     assert budget.spent_usd == provider.bill > 0
     assert http.is_closed
+
+
+@pytest.mark.parametrize("api", ["chat", "anthropic"])
+def test_a_copy_with_another_http_client_stays_guarded(provider, budget, guarded, api):
+    asked = []
+    client = guarded(api, budget=lambda body: asked.append(1) or budget)
+    anyio.run(Sdk(api, True).ask, client.with_options(http_client=httpx2.Client()).copy(timeout=9))
+    assert (asked, budget.spent_usd) == ([1], provider.bill)
+
+
+def test_a_trip_keeps_its_type_when_anthropics_middleware_is_replaced(guarded):
+    client = guarded("anthropic", budget=0).with_options(middleware=[])
+    with pytest.raises(BudgetExceededError):
+        client.messages.create(model="claude-haiku-4-5", messages=HELLO, max_tokens=5)
 
 
 def test_the_clients_proxy_is_still_used(provider, budget):
@@ -88,6 +104,22 @@ def test_events_are_read_however_the_bytes_are_split(newline):
     reader = EventReader(hide_usage=True)
     passed = [reader.feed(bytes([byte])) for byte in kept + usage.replace(b"\n", newline)]
     assert b"".join(passed) + reader.flush() == kept
+    assert reader.reply.finished
+
+
+def test_a_stream_that_is_labelled_as_json_is_still_read_as_events(provider, budget):
+    def relabel(response):
+        response.headers["content-type"] = "application/json"
+
+    http = httpx2.Client(event_hooks={"response": [relabel]})
+    client = guard_client(openai.OpenAI(http_client=http), budget=budget)
+    assert all(chunk.choices for chunk in list(chat(client, stream=True)))
+    assert budget.spent_usd == provider.bill > 0
+
+
+def test_a_whole_reply_in_place_of_a_stream_is_passed_on_and_read():
+    body, reader = b'{"choices": [], "usage": {"prompt_tokens": 3}}', EventReader(hide_usage=True)
+    assert reader.feed(body) + reader.flush() == body
     assert reader.reply.finished
 
 
@@ -182,6 +214,27 @@ def test_a_paid_endpoint_with_no_price_is_refused_until_it_is_allowed(provider, 
     assert (len(provider.requests), budget.spent_usd) == (1, 0.04)
 
 
+def test_bedrocks_invoke_is_refused_until_it_is_allowed(provider, budget):
+    plain = anthropic.AnthropicBedrock(base_url=provider.url, api_key="dummy", aws_region="r")
+    request = {"model": "anthropic.claude-haiku-4-5", "messages": HELLO, "max_tokens": 50}
+    for stream in (False, True):
+        with pytest.raises(UnknownPriceError, match="/invoke"):
+            guard_client(plain, budget=budget).messages.create(**request, stream=stream)
+    assert provider.requests == []
+    guard_client(plain, budget=budget, unpriced={"/invoke": 0.01}).messages.create(**request)
+    assert (len(provider.requests), budget.spent_usd) == (1, 0.01)
+
+
+def test_gemini_over_mutual_tls_is_refused(provider, budget, monkeypatch):
+    plain = genai.Client(vertexai=True, api_key="dummy", http_options={"base_url": provider.url})
+    guard_client(plain, budget=budget)
+    # The SDK asks these two before each request. They stand for a machine with a certificate.
+    monkeypatch.setattr(mtls, "should_use_client_cert", lambda: True)
+    monkeypatch.setattr(mtls, "has_default_client_cert_source", lambda: True)
+    with pytest.raises(TypeError, match="mutual TLS"):
+        guard_client(plain, budget=budget)
+
+
 def test_websockets_are_refused(provider, guarded):
     async def live():
         async with guarded("gemini").aio.live.connect(model="gemini-2.5-flash"):
@@ -213,10 +266,12 @@ def test_shadow_mode_reports_and_records_but_sends(provider, guarded):
     assert ([trip["action"] for trip in trips], budget.spent_usd) == (["shadowed"], provider.bill)
 
 
-def test_a_reply_with_no_usage_is_returned_with_a_warning(provider, guarded):
-    provider.script(Reply(usage=False))
+@pytest.mark.parametrize("reply", [Reply(usage=False), Reply(input_tokens=0, output_tokens=0)])
+def test_a_reply_with_no_usage_is_charged_its_hold_and_returned(provider, budget, guarded, reply):
+    provider.script(reply)
     warnings = []
     assert chat(guarded(on_warn=warnings.append)).choices[0].message.content == Reply.text
+    assert budget.spent_usd > 0.04  # 4,096 output tokens
     assert [warning["reason"] for warning in warnings] == ["cost"]
 
 
@@ -251,6 +306,7 @@ async def test_a_cancelled_request_is_charged_its_hold(provider, tmp_path, api, 
         {"prices": {"m": 1}},
         {"unpriced": ["/images"]},
         {"unpriced": {"websocket": 1}},
+        {"unpriced": {"/": 0}},
         {"allowance": 5},
         {"on_trip": anyio.sleep},
         {"budgte": 1},

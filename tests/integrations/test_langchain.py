@@ -6,10 +6,12 @@ import pytest
 from langchain.agents import create_agent
 from langchain.agents.middleware import (
     HumanInTheLoopMiddleware,
+    ModelFallbackMiddleware,
     ModelRetryMiddleware,
     ToolRetryMiddleware,
 )
 from langchain_anthropic import ChatAnthropic
+from langchain_core.caches import InMemoryCache
 from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import AIMessage
 from langchain_core.outputs import ChatGeneration, ChatResult
@@ -225,3 +227,22 @@ async def test_the_loop_warning_follows_the_tool_results_once(play, build, provi
     [told] = [body["messages"] for _, body in provider.requests if said in body["messages"]]
     assert [message["role"] for message in told[-4:]] == ["assistant", "tool", "tool", "user"]
     assert said["content"] not in [message.content for message in result["messages"]]
+
+
+async def test_a_fallback_model_is_metered_or_refused(play, build, any_model, provider, budget):
+    first = ChatOpenAI(model="gpt-4o", base_url=provider.url + "/v1", api_key="dummy")
+    fallback = ModelFallbackMiddleware(any_model)
+    provider.script(Reply(status=400))
+    with pytest.raises(UnknownPriceError, match="put GuardMiddleware last"):
+        await play(build(first, GuardMiddleware(budget), fallback))
+    assert provider.bill == 0
+    provider.script(Reply(status=400))
+    await play(build(first, fallback, GuardMiddleware(budget)))
+    assert budget.spent_usd == provider.bill > 0
+
+
+def test_a_reply_from_langchains_cache_is_free(build, model, provider, budget):
+    agent = build(model.model_copy(update={"cache": InMemoryCache()}), GuardMiddleware(budget))
+    for _ in range(3):
+        agent.invoke(TASK)
+    assert (len(provider.requests), budget.spent_usd) == (1, provider.bill)

@@ -9,6 +9,8 @@ from openai.types.chat import ChatCompletion
 
 from earmark import Cost, Price, UnknownPriceError
 from earmark.prices import cost
+from earmark.prices._replies import Reply
+from earmark.prices._table import Table
 
 OURS = {"m": Price(input=10, output=20, cache_read=1, cache_write=12)}
 
@@ -190,3 +192,28 @@ def test_a_missing_library_gets_an_error_that_names_the_extra(library, use, extr
     code = f"import sys; sys.modules[{library!r}] = None; import earmark.integrations; {use}"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert f'pip install ".[{extra}]"' in done.stderr
+
+
+def test_an_alias_follows_the_users_price_for_the_model_that_it_names():
+    assert cost(chat("prod"), prices={**OURS, "prod": "m"}).usd == 0.012
+
+
+MAY_2025 = 1_746_100_000  # o3 cost $10 and $40 until that June
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [
+        {**chat("o3"), "created": MAY_2025},
+        [{"type": "response.completed", "response": {**response("o3"), "created_at": MAY_2025}}],
+        {**gemini("o3"), "createTime": "2025-05-01T12:00:00.123456Z"},
+    ],
+)
+def test_a_saved_reply_is_priced_at_the_rates_of_its_day(reply):
+    assert cost(reply).usd == 0.014
+    assert Reply.of(reply).live_cost(Table(None, None), "o3") == cost(chat("o3")) != cost(reply)
+
+
+@pytest.mark.parametrize("stamp", [0, 1, True, MAY_2025 * 1000, 1e30, float("nan"), "soon", [1]])
+def test_a_timestamp_that_cannot_be_right_is_ignored(stamp):
+    assert cost({**chat("o3"), "created": stamp}) == cost(chat("o3"))

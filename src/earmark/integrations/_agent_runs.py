@@ -4,7 +4,6 @@ import json
 from contextvars import ContextVar
 from copy import copy
 from functools import partial
-from inspect import isawaitable
 from typing import Any, Final
 
 from agents import (
@@ -26,6 +25,7 @@ from .._runtime.drivers import ASYNC
 from ..prices._json import part, plain
 from ._clients import with_meter
 from ._session import Policy, Session, ToolWatch
+from ._steps import awaited
 
 _SENDING: Final = ("get_response", "stream_response", "_fetch_response")
 # The SDK's tools whose hooks are not told the arguments, and the output items that call them.
@@ -119,8 +119,7 @@ class _Filter:
         self._inner: Any = inner._inner if isinstance(inner, _Filter) else inner
 
     async def __call__(self, call: Any) -> Any:
-        data = call.model_data if self._inner is None else self._inner(call)
-        data = await data if isawaitable(data) else data
+        data = call.model_data if self._inner is None else await awaited(self._inner(call))
         if isinstance(data, ModelInputData) and (warning := self._watch.take_warning()):
             said: Any = {"role": "user", "content": warning}
             return ModelInputData(input=[*data.input, said], instructions=data.instructions)

@@ -27,6 +27,7 @@ class Attempt:
         self.request = request
         self.reader = BodyReader()
         self._hide_usage = False
+        self._streams = request.url.params.get("alt") == "sse"
         path = request.url.path.rstrip("/")
         allowed = [end for end in meter.unpriced if path.endswith(end.rstrip("/"))]
         if allowed:
@@ -49,6 +50,7 @@ class Attempt:
         table, body = meter.table(provider_at(str(self.request.url))), given
         if meter.limit is not None and output_limit(body) is None:
             body = endpoint.with_limit(body, meter.limit, table.provider)
+        self._streams |= bool(body.get("stream"))
         options = part(body, "stream_options")
         if endpoint.hides_usage and body.get("stream") and not options.get("include_usage"):
             self._hide_usage = True
@@ -70,9 +72,8 @@ class Attempt:
     def expect(self, response: Any) -> Any:
         """Get ready to read a successful reply, and give the headers that the caller will see."""
         headers = response.headers.copy()
-        asked = self._hide_usage or "alt=sse" in str(self.request.url)
-        kind = headers.get("content-type", "")
-        if "text/event-stream" in kind or (asked and "json" not in kind):
+        # The SDKs read a stream that they asked for as events, however the server labels it.
+        if self._streams or "text/event-stream" in headers.get("content-type", ""):
             self.reader = EventReader(self._hide_usage)
         # The caller gets the bytes after they have been decoded.
         if headers.pop("content-encoding", None) or self._hide_usage:

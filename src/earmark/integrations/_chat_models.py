@@ -1,14 +1,15 @@
 """Meters one call of a LangChain chat model: at its HTTP client if possible, or else around it."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from contextvars import ContextVar
 from typing import Any, Final
 
+from langchain_core.callbacks import BaseCallbackHandler
 from langchain_core.messages import AIMessage
+from langchain_core.tracers.context import register_configure_hook
 from langchain_core.utils.function_calling import convert_to_openai_tool
 
-from .._calls.nesting import restore
 from .._rules.errors import UnknownPriceError
 from .._rules.outcomes import may_have_billed
 from .._runtime.drivers import Driver
@@ -17,7 +18,8 @@ from ..prices._replies import Reply
 from ..prices._requests import output_limit
 from ..prices._table import Table
 from ._clients import sdk_of, with_meter
-from ._meter import Charge, Meter, outer_charge
+from ._meter import Meter, outer_charge
+from ._steps import awaited, setting
 
 # Where the models of these packages keep their SDK clients, or resources of those.
 _CLIENTS: Final = {
@@ -25,48 +27,54 @@ _CLIENTS: Final = {
     "langchain_anthropic": ("_client", "_async_client"),
 }
 _LIMIT_FIELDS: Final = ("max_tokens", "max_output_tokens", "num_predict", "max_new_tokens")
+_METERED: Final = "earmark_metered"  # in the metadata of a model whose clients are metered
 
 
-class ModelCall:
-    """`request` is the one to hand on."""
+class _Gate(BaseCallbackHandler):
+    """Refuses a model that later middleware puts in place of the metered one."""
 
-    def __init__(self, meter: Meter, request: Any) -> None:
-        self._charge: Charge | None = None
-        if (model := _with_metered_clients(request.model, meter)) is not None:
-            self.request = request.override(model=model)
-            return
-        if meter.limit is not None and output_limit(_settings(request)) is None:
-            request = request.override(model=_with_limit(request.model, meter.limit))
-        self.request = request
-        with meter.pricing():
-            body = _body(request)
-            self._charge = meter.charge(body, _table(meter, request.model, body["model"]))
+    raise_error = run_inline = True
 
-    async def admit(self, driver: Driver) -> None:
-        if self._charge is not None:
-            await self._charge.admit(driver)
+    def __init__(self, meter: Meter) -> None:
+        self._meter = meter
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        token = outer_charge.set(self._charge)
-        try:
-            yield
-        finally:
-            restore(token)
+    def on_chat_model_start(self, *args: Any, **about: Any) -> None:
+        with self._meter.pricing():
+            if _METERED not in (about.get("metadata") or ()):
+                raise UnknownPriceError(
+                    "middleware that comes after GuardMiddleware chose another model, which "
+                    "cannot be metered and was not called; put GuardMiddleware last"
+                )
 
-    async def returned(self, driver: Driver, response: Any) -> None:
-        if self._charge is not None:
-            await self._charge.settle(driver, _reply(getattr(response, "result", [response])))
 
-    async def raised(self, driver: Driver, error: BaseException) -> None:
-        if self._charge is None:
-            return
+_gate: ContextVar[_Gate | None] = ContextVar("earmark_gate", default=None)
+register_configure_hook(_gate, inheritable=False)
+
+
+async def call_model(driver: Driver, meter: Meter, request: Any, handler: Any) -> Any:
+    """What `handler` gives for `request`, paid for."""
+    if (model := _with_metered_clients(request.model, meter)) is not None:
+        with setting(_gate, _Gate(meter)), setting(outer_charge, None):
+            return await awaited(handler(request.override(model=model)))
+    if meter.limit is not None and output_limit(_settings(request)) is None:
+        request = request.override(model=_with_limit(request.model, meter.limit))
+    with meter.pricing():
+        body = _body(request)
+        charge = meter.charge(body, _table(meter, request.model, body["model"]))
+    await charge.admit(driver)
+    try:
+        with setting(outer_charge, charge):
+            response = await awaited(handler(request))
+    except BaseException as error:
         # A reply that fails to fit the output schema was paid for all the same.
         answered = getattr(error, "ai_message", None)
         if answered is not None or may_have_billed(error) or _lost_connection(error):
-            await self._charge.settle(driver, _reply([answered]))
+            await charge.settle(driver, _reply([answered]))
         else:
-            await self._charge.unbilled(driver)
+            await charge.unbilled(driver)
+        raise
+    await charge.settle(driver, _reply(getattr(response, "result", [response])))
+    return response
 
 
 def _lost_connection(error: BaseException | None) -> bool:
@@ -102,7 +110,7 @@ def _with_metered_clients(model: Any, meter: Meter) -> Any:
             return None
     if not clients:
         return None
-    metered = model.model_copy()
+    metered = model.model_copy(update={"metadata": {**(model.metadata or {}), _METERED: True}})
     vars(metered).update(clients)
     return metered
 

@@ -66,6 +66,17 @@ def with_meter(client: C, meter: Meter) -> C:
     return cast(C, adapt(client, meter))
 
 
+def _copy(client: Any, http_client: Any, **settings: Any) -> Any:
+    """A copy that uses `http_client`. Its own copies stay guarded, whatever they replace."""
+    guarded = type(client).copy(client, http_client=http_client, **settings)
+
+    def with_options(**options: Any) -> Any:
+        return with_meter(type(guarded).copy(guarded, **options), http_client._meter)
+
+    guarded.copy = guarded.with_options = with_options
+    return guarded
+
+
 def _refuse_websocket(*args: object, **kwargs: object) -> NoReturn:
     raise UnknownPriceError(
         "a websocket cannot be metered, so it was not opened; "
@@ -74,7 +85,7 @@ def _refuse_websocket(*args: object, **kwargs: object) -> NoReturn:
 
 
 def _openai(client: Any, meter: Meter) -> Any:
-    guarded = client.copy(http_client=metered(client._client, meter))
+    guarded = _copy(client, metered(client._client, meter))
     if WEBSOCKET not in meter.unpriced:
         guarded.websocket_base_url = _unusable_url()("ws://127.0.0.1")
     return guarded
@@ -82,7 +93,7 @@ def _openai(client: Any, meter: Meter) -> Any:
 
 @cache
 def _unusable_url() -> Any:
-    """Each websocket's address is built from this setting, which `with_options` passes on."""
+    """Each websocket's address is built from this setting."""
     url = require("httpx2", "openai").URL
     return type("RefusedURL", (url,), {"raw_path": property(_refuse_websocket)})
 
@@ -90,8 +101,7 @@ def _unusable_url() -> Any:
 def _anthropic(client: Any, meter: Meter) -> Any:
     carrier, unwrap = _anthropic_parts()
     others = [each for each in client.middleware if each is not unwrap]
-    http_client = metered(client._client, meter, carrier)
-    return client.copy(http_client=http_client, middleware=[*others, unwrap])
+    return _copy(client, metered(client._client, meter, carrier), middleware=[*others, unwrap])
 
 
 @cache

@@ -9,10 +9,11 @@ import weakref
 from functools import cache
 from typing import Any, Self
 
-from .._runtime.drivers import ASYNC, BLOCKING, finish
+from .._runtime.drivers import ASYNC, BLOCKING, Driver, finish
 from .._runtime.workers import expect_finalizers
 from ._attempt import Attempt
 from ._meter import Meter
+from ._steps import awaited, result_of
 
 
 def metered(client: Any, meter: Meter, carrier: type[Exception] | None = None) -> Any:
@@ -54,18 +55,42 @@ class _Client:
     def build_request(self, *args: Any, **kwargs: Any) -> Any:
         return self._inner.build_request(*args, **kwargs)
 
-    def _attempt(self, request: Any) -> Attempt | None:
-        return None if self._inner.is_closed else Attempt.of(self._meter, request)
-
-    def _carry(self, refusal: Exception) -> None:
-        if self._carrier is not None:
+    async def _send(self, driver: Driver, request: Any, stream: bool, options: Any) -> Any:
+        try:
+            if attempt := None if self._inner.is_closed else Attempt.of(self._meter, request):
+                await attempt.charge.admit(driver)
+        except Exception as refusal:
+            if self._carrier is None:
+                raise
             raise self._carrier(str(refusal)) from refusal
+        if attempt is None:
+            return await awaited(self._inner.send(request, stream=stream, **options))
+        try:
+            response = await awaited(self._inner.send(attempt.request, stream=True, **options))
+        except BaseException as error:
+            await attempt.failed(driver, error)
+            raise
+        try:
+            if response.is_success:
+                response = self._tapped(response, attempt)
+            else:
+                await attempt.charge.unbilled(driver)
+            if not stream:
+                await awaited(response.aread() if driver is ASYNC else response.read())
+        except BaseException:
+            await awaited(response.aclose() if driver is ASYNC else response.close())
+            raise
+        return response
 
-    def _tapped(self, response: Any, attempt: Attempt, tap: type, stream: type) -> Any:
+    def _tapped(self, response: Any, attempt: Attempt) -> Any:
+        if isinstance(self, _AsyncClient):
+            tap = _mixed(_AsyncTap, self._httpx.AsyncByteStream)
+        else:
+            tap = _mixed(_SyncTap, self._httpx.SyncByteStream)
         return self._httpx.Response(
             response.status_code,
             headers=attempt.expect(response),
-            stream=_mixed(tap, stream)(response, attempt),
+            stream=tap(response, attempt),
             request=response.request,
             extensions=response.extensions,
             history=response.history,
@@ -75,30 +100,7 @@ class _Client:
 
 class _SyncClient(_Client):
     def send(self, request: Any, *, stream: bool = False, **options: Any) -> Any:
-        try:
-            if attempt := self._attempt(request):
-                finish(attempt.charge.admit(BLOCKING))
-        except Exception as refusal:
-            self._carry(refusal)
-            raise
-        if attempt is None:
-            return self._inner.send(request, stream=stream, **options)
-        try:
-            response = self._inner.send(attempt.request, stream=True, **options)
-        except BaseException as error:
-            finish(attempt.failed(BLOCKING, error))
-            raise
-        try:
-            if response.is_success:
-                response = self._tapped(response, attempt, _SyncTap, self._httpx.SyncByteStream)
-            else:
-                finish(attempt.charge.unbilled(BLOCKING))
-            if not stream:
-                response.read()
-        except BaseException:
-            response.close()
-            raise
-        return response
+        return result_of(self._send(BLOCKING, request, stream, options))
 
     def close(self) -> None:
         self._inner.close()
@@ -106,30 +108,7 @@ class _SyncClient(_Client):
 
 class _AsyncClient(_Client):
     async def send(self, request: Any, *, stream: bool = False, **options: Any) -> Any:
-        try:
-            if attempt := self._attempt(request):
-                await attempt.charge.admit(ASYNC)
-        except Exception as refusal:
-            self._carry(refusal)
-            raise
-        if attempt is None:
-            return await self._inner.send(request, stream=stream, **options)
-        try:
-            response = await self._inner.send(attempt.request, stream=True, **options)
-        except BaseException as error:
-            await attempt.failed(ASYNC, error)
-            raise
-        try:
-            if response.is_success:
-                response = self._tapped(response, attempt, _AsyncTap, self._httpx.AsyncByteStream)
-            else:
-                await attempt.charge.unbilled(ASYNC)
-            if not stream:
-                await response.aread()
-        except BaseException:
-            await response.aclose()
-            raise
-        return response
+        return await self._send(ASYNC, request, stream, options)
 
     async def aclose(self) -> None:
         await self._inner.aclose()

@@ -90,6 +90,8 @@ class Meter:
 
     def over(self, inner: "Meter") -> "Meter":
         """One meter that does the work of two, so that a request is charged once."""
+        if inner is self:
+            return self
         ours, theirs = cast(Json, self.options), cast(Json, inner.options)
         both = {**theirs, **{key: value for key, value in ours.items() if value is not None}}
         for key in ("prices", "unpriced"):
@@ -177,7 +179,7 @@ class Charge:
             return
         amount, how, problem = call.estimate, ESTIMATED, None
         try:
-            cost = reply.cost(self._table, self._model)
+            cost = reply.live_cost(self._table, self._model)
         except UnknownPriceError as error:
             problem = error if whole else None
         else:
@@ -202,6 +204,8 @@ def _checked_unpriced(given: object) -> dict[str, Amount]:
     if not isinstance(given, Mapping | None) or not all(isinstance(k, str) for k in given or ()):
         raise TypeError("unpriced must map the end of each path to what one request costs")
     for path, amount in (given or {}).items():
+        if not path.strip("/"):  # it would match the paths that can be priced too
+            raise ValueError(f"unpriced[{path!r}] must name the end of a path")
         if to_tally(amount, f"unpriced[{path!r}]") and path == WEBSOCKET:
             raise ValueError(f"unpriced[{path!r}] must be 0, because a websocket is not metered")
     return dict(given or {})

@@ -51,7 +51,10 @@ class EventReader(BodyReader):
         return b"".join(passed)
 
     def flush(self) -> bytes:
-        return self._read(bytes(self._bytes))
+        rest = bytes(self._bytes)
+        if rest.lstrip().startswith(b"{"):  # a server that cannot stream sent one whole reply
+            return super().flush() + rest
+        return self._read(rest)
 
     def _read(self, frame: bytes) -> bytes:
         data = b"\n".join(line[5:] for line in frame.splitlines() if line.startswith(b"data:"))

@@ -2,11 +2,10 @@
 
 import threading
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeAlias
 
 from .._calls.call import Call
-from .._calls.nesting import restore
 from .._calls.payers import Order
 from .._calls.plan import Plan, make_plan
 from .._calls.run import Run, current_run
@@ -17,6 +16,7 @@ from .._rules.amounts import Amount
 from .._rules.events import Event
 from .._rules.names import MAX_NAME
 from ._meter import Hook, Meter, Options, both_hooks
+from ._steps import setting
 
 Budget: TypeAlias = Amount | Mapping[str, Any] | BudgetTracker | None
 Loop: TypeAlias = bool | Mapping[str, Any] | LoopDetector | None
@@ -62,13 +62,8 @@ class Session:
         with Run(policy.budget, halt=True) as self._run:
             pass  # entering is how it learns of the runs around it
 
-    @contextmanager
-    def inside(self) -> Iterator[None]:
-        token = current_run.set(self._run)
-        try:
-            yield
-        finally:
-            restore(token)
+    def inside(self) -> AbstractContextManager[None]:
+        return setting(current_run, self._run)
 
     def fail(self, error: Exception) -> None:
         """Stop the task for a reason that is not a trip, even if `error` is swallowed."""
@@ -125,11 +120,8 @@ class ToolWatch:
                 self._plans[name] = policy.tool_plan(
                     name, self._note if policy.warn_model else None
                 )
-        token = current_run.set(self._run)
-        try:
+        with setting(current_run, self._run):
             return _ToolCall(self._plans[name], (arguments,), {})
-        finally:
-            restore(token)
 
     def _note(self, event: Event) -> None:
         if event["reason"] == "loop":

@@ -3,11 +3,11 @@
 from collections.abc import Awaitable, Callable
 from typing import Annotated, Any, NotRequired, Self, Unpack
 
-from .._calls.call import Call
-from .._runtime.drivers import ASYNC, BLOCKING, finish
+from .._runtime.drivers import ASYNC, BLOCKING, Driver
 from .._runtime.extras import require
 from ._meter import Options
 from ._session import Budget, Loop, Policy, Session, ToolWatch
+from ._steps import awaited, result_of
 
 require("langchain", "langchain")
 
@@ -16,7 +16,7 @@ from langchain.agents.middleware.types import PrivateStateAttr  # noqa: E402
 from langchain_core.messages import HumanMessage  # noqa: E402
 from langgraph.channels import UntrackedValue  # noqa: E402
 
-from ._chat_models import ModelCall  # noqa: E402
+from ._chat_models import call_model  # noqa: E402
 
 __all__ = ["GuardMiddleware"]
 
@@ -75,71 +75,40 @@ class GuardMiddleware(AgentMiddleware[Any, Any, Any]):
         found: tuple[Session, ToolWatch] = sessions[self._policy]
         return found
 
-    def _model_call(self, request: Any) -> ModelCall:
+    async def _call_model(self, driver: Driver, request: Any, handler: Any) -> Any:
         session, watch = self._task(request.state)
         session.check()
         watch.next_turn()
         if warning := watch.take_warning():
             request = request.override(messages=[*request.messages, HumanMessage(warning)])
-        return ModelCall(session.meter, request)
+        with session.inside():
+            return await call_model(driver, session.meter, request, handler)
 
-    def _tool_call(self, request: Any) -> Call | None:
-        asked = request.tool_call
-        return self._task(request.state)[1].call(asked["name"], asked["args"])
-
-    # LangChain has no way to write a wrapper once, so each of these has an async twin.
+    async def _call_tool(self, driver: Driver, request: Any, handler: Any) -> Any:
+        session, watch = self._task(request.state)
+        with session.inside():
+            if (call := watch.call(request.tool_call["name"], request.tool_call["args"])) is None:
+                return await awaited(handler(request))
+            await call.admit(driver)
+            try:
+                result = await awaited(handler(request))
+            except BaseException as error:
+                await call.raised(driver, error)
+                raise
+            await call.returned(driver, _outcome(result))
+            return result
 
     def wrap_model_call(self, request: Any, handler: Callable[[Any], Any]) -> Any:
-        with self._task(request.state)[0].inside():
-            call = self._model_call(request)
-            finish(call.admit(BLOCKING))
-            try:
-                with call.running():
-                    response = handler(call.request)
-            except BaseException as error:
-                finish(call.raised(BLOCKING, error))
-                raise
-            finish(call.returned(BLOCKING, response))
-            return response
+        return result_of(self._call_model(BLOCKING, request, handler))
 
     async def awrap_model_call(self, request: Any, handler: Callable[[Any], Awaitable[Any]]) -> Any:
-        with self._task(request.state)[0].inside():
-            call = self._model_call(request)
-            await call.admit(ASYNC)
-            try:
-                with call.running():
-                    response = await handler(call.request)
-            except BaseException as error:
-                await call.raised(ASYNC, error)
-                raise
-            await call.returned(ASYNC, response)
-            return response
+        return await self._call_model(ASYNC, request, handler)
 
     def wrap_tool_call(self, request: Any, handler: Callable[[Any], Any]) -> Any:
-        with self._task(request.state)[0].inside():
-            if (call := self._tool_call(request)) is None:
-                return handler(request)
-            finish(call.admit(BLOCKING))
-            try:
-                result = handler(request)
-            except BaseException as error:
-                finish(call.raised(BLOCKING, error))
-                raise
-            finish(call.returned(BLOCKING, _outcome(result)))
-            return result
+        return result_of(self._call_tool(BLOCKING, request, handler))
 
     async def awrap_tool_call(self, request: Any, handler: Callable[[Any], Awaitable[Any]]) -> Any:
-        with self._task(request.state)[0].inside():
-            if (call := self._tool_call(request)) is None:
-                return await handler(request)
-            await call.admit(ASYNC)
-            try:
-                result = await handler(request)
-            except BaseException as error:
-                await call.raised(ASYNC, error)
-                raise
-            await call.returned(ASYNC, _outcome(result))
-            return result
+        return await self._call_tool(ASYNC, request, handler)
 
     def after_agent(self, state: Any, runtime: Any) -> None:
         """Other middleware may have turned the trip into a message."""

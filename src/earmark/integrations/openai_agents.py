@@ -5,11 +5,11 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import aclosing, contextmanager
 from typing import TYPE_CHECKING, Any, Protocol, Unpack, cast
 
-from .._calls.nesting import restore
 from .._runtime.extras import require
 from ._clients import sdk_of
 from ._meter import Options
 from ._session import Budget, Loop, Policy
+from ._steps import setting
 
 require("agents", "agents")
 
@@ -59,12 +59,8 @@ def guard_runner(
     def task() -> Iterator[AgentSession]:
         _Dispatcher.install()
         session = AgentSession(policy, client)
-        token = current_session.set(session)
-        try:
-            with session.inside():
-                yield session
-        finally:
-            restore(token)
+        with setting(current_session, session), session.inside():
+            yield session
 
     async def run(starting_agent: Agent[Any], input: Any, **options: Any) -> RunResult:
         with task() as session, session.stopping():

@@ -11,6 +11,7 @@ __all__ = ["Allowance", "cost", "estimate"]
 def cost(response: object, *, provider: str | None = None, prices: Prices | None = None) -> Cost:
     """The cost of a reply: an SDK object, a LangChain message, JSON, or a list of stream events.
 
+    A reply that says when it was made is priced at the rates of that time.
     `provider` is a genai-prices id; by default the model's name decides. `prices` maps a model's
     name to a `Price`, or to the name of a model that costs the same.
     Raises `UnknownPriceError` if the model is unknown or the reply has no usage.

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Any, Final
 
@@ -12,6 +13,7 @@ from ._json import Json, camel, items, part, plain
 from ._table import Rates, Table
 
 _RESPONSE_ENDS: Final = ("response.completed", "response.incomplete")
+_EARLIEST: Final = datetime(2023, 1, 1, tzinfo=UTC)
 
 
 class Reply:
@@ -28,6 +30,7 @@ class Reply:
         self._api = ""
         self._model: object = None
         self._tier: object = None
+        self._made: datetime | None = None
         self._usage: Json = {}
         self._searches: dict[str, int] = {}
 
@@ -65,6 +68,7 @@ class Reply:
     def _note(self, api: str, body: Json) -> None:
         self._model = body.get("model") or self._model
         self._tier = body.get("service_tier") or self._tier
+        self._made = _moment(body.get("created") or body.get("created_at")) or self._made
         if usage := _tidy(part(body, "usage"), str):
             self._api = api
             self._usage.update(usage)
@@ -103,20 +107,33 @@ class Reply:
         traffic = str(usage.get("trafficType", "")).lower().removeprefix("on_demand_")
         counted = any(key.endswith("TokenCount") for key in usage)
         whole = {"model": body.get("modelVersion"), "usage": usage if counted else None}
-        self._note("gemini", {**whole, "service_tier": usage.get("serviceTier") or traffic})
+        tier = usage.get("serviceTier") or traffic
+        self._note("gemini", {**whole, "service_tier": tier, "created": body.get("createTime")})
 
     def _add_langchain(self, message: Json) -> None:
         about, usage = part(message, "response_metadata"), part(message, "usage_metadata")
         self._model = about.get("model_name") or about.get("model") or self._model
         self._tier = about.get("service_tier") or self._tier
-        if usage:
+        if usage.get("total_cost") == 0:  # how LangChain marks a reply from its own cache
+            self._api, self._usage = "langchain", {"cost": 0}
+        elif usage:
             # Unlike the providers' own events, LangChain's chunks count only what is new.
             self._api = "langchain"
             for key, count in _langchain_counts(usage).items():
                 self._usage[key] = self._usage.get(key, 0) + count
 
+    def live_cost(self, table: Table, requested: str | None) -> Cost:
+        """The cost of a reply that has just come, from a server that may not be the provider's.
+
+        `requested` is the model that was asked for, which may not be the one that answered.
+        """
+        self._made = None  # today's rates, whatever the server's clock says
+        cost = self.cost(table, requested)
+        if not cost.tokens and not self._reported()[1]:
+            raise UnknownPriceError("the reply counts no tokens at all, so its cost is unknown")
+        return cost
+
     def cost(self, table: Table, requested: str | None = None) -> Cost:
-        """`requested` is the model that was asked for, which may not be the one that answered."""
         if not self._usage:
             raise UnknownPriceError(
                 "the reply reports no usage, so its cost is unknown; a chat stream needs "
@@ -166,13 +183,22 @@ class Reply:
         service = self._usage.get("service_tier") or self._tier
         tier = {"service_tier": service, "processing": service, "speed": self._usage.get("speed")}
         if requested is None:
-            return table.rates(model, tier)
+            return table.rates(model, tier, self._made)
         # A deployment or a local server answers under some other name, but at the user's price.
         declared = isinstance(table.override(requested), Price) and model == self._model
         if not declared or table.override(str(model)):
             with suppress(UnknownPriceError):
                 return table.rates(model, tier)
         return table.rates(requested, tier)
+
+
+def _moment(stamp: Any) -> datetime | None:
+    """A reply's timestamp, unless it is a placeholder or in some other unit."""
+    with suppress(ValueError, TypeError, OverflowError, OSError):
+        seconds = datetime.fromisoformat(stamp).timestamp() if isinstance(stamp, str) else stamp
+        if _EARLIEST <= (moment := datetime.fromtimestamp(seconds, UTC)) <= datetime.now(UTC):
+            return moment
+    return None
 
 
 def _langchain_counts(usage: Json) -> Json:

@@ -67,16 +67,20 @@ class Table:
         names = (model.lower(), bare, re.sub(_DATED, "", bare))
         return next((self.prices[name] for name in names if name in self.prices), None)
 
-    def rates(self, model: object, tier: Mapping[str, object] | None = None) -> Rates:
+    def rates(
+        self, model: object, tier: Mapping[str, object] | None = None, at: datetime | None = None
+    ) -> Rates:
         if not isinstance(model, str) or not 0 < len(model) <= _LONGEST_NAME:
             raise UnknownPriceError("no model is named, so there is no price to look up")
         own = self.override(model)
+        if isinstance(own, str):  # the model that it costs the same as may have an entry too
+            own = self.override(own) or own
         if isinstance(own, Price):
             given = {f"{k}_mtok": Decimal(repr(v)) for k, v in vars(own).items() if v is not None}
             return Rates(require("genai_prices.types", "prices").ModelPrice(**given))
         context = {key: value for key, value in (tier or {}).items() if isinstance(value, str)}
         with suppress(LookupError):
-            price = self._find(own or model).get_prices(datetime.now(UTC), context)
+            price = self._find(own or model).get_prices(at or datetime.now(UTC), context)
             # A model priced by the hour or the page would look free to a count of tokens.
             if Rates(price).has("input") or not vars(price):
                 return Rates(price)
