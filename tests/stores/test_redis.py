@@ -81,7 +81,10 @@ def test_every_kind_of_step_is_safe_to_send_twice(proxy):
 
 
 @pytest.mark.parametrize("policy", ["closed", "open"])
-def test_a_commit_sent_again_after_its_id_is_forgotten_is_charged_once(proxy, server, policy):
+def test_a_commit_sent_again_after_its_id_is_forgotten_is_charged_once(
+    proxy, server, policy, monkeypatch
+):
+    monkeypatch.setattr("earmark._stores.shared.channel._QUICK_SECONDS", 0)
     org, busy = tracker(proxy.url, 100, on_store_error=policy), tracker(server.url)
     org.status()
     recovering = org._store._channel._recovering
@@ -91,11 +94,11 @@ def test_a_commit_sent_again_after_its_id_is_forgotten_is_charged_once(proxy, se
         hold = org.reserve(1)
         proxy.lose_next(2 * (policy == "closed"))
         hold.commit(0.3)
-    if policy == "open":
-        turns = iter(range(1000))
-        proxy.lose_when = lambda: next(turns) > 0  # all but the probe
-        org._store._channel.retry()
-    proxy.mode = "cut"
+        if policy == "open":
+            turns = iter(range(1000))
+            proxy.lose_when = lambda: next(turns) > 0  # all but the probe
+            org._store._channel.retry()
+        proxy.mode = "cut"
     assert eventually(lambda: busy.spent_usd) == 0.3
     for other in busy.reserve_all([0] * 1400):
         other.release()

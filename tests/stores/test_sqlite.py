@@ -5,6 +5,7 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing
+from itertools import count
 
 import pytest
 
@@ -106,6 +107,34 @@ def test_a_file_upgraded_by_a_later_release_stops_a_running_process(tmp_path):
     with pytest.raises(StoreUnavailableError, match="format 2"):
         org.reserve(1)
     assert execute(tmp_path / "budgets.db", "SELECT count(*) FROM history") == [(1,)]
+
+
+def test_ctrl_c_at_any_line_of_a_transaction_leaves_the_file_usable(tmp_path):
+    org, interrupted = tracker(tmp_path / "budgets.db", 100), 0
+    org.status()
+
+    def interrupt_at(lines):
+        def trace(frame, event, _):
+            if frame.f_code.co_name == "_try" and event == "line" and next(lines) == 0:
+                raise KeyboardInterrupt
+            return trace
+
+        return trace
+
+    for line in range(20):
+        tracing = sys.gettrace()
+        sys.settrace(interrupt_at(count(line, -1)))
+        try:
+            hold = org.reserve(1)
+        except KeyboardInterrupt:
+            interrupted += 1
+        else:
+            sys.settrace(tracing)
+            org.release(hold)
+        finally:
+            sys.settrace(tracing)
+        assert org.reserved_usd == 0
+    assert 5 < interrupted < 20
 
 
 def test_the_log_stays_short(tmp_path):

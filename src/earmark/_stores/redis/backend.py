@@ -38,24 +38,24 @@ class ServerBackend(Backend):
         self, step: Step, name: str, given: str = "", asks: Sequence[Ask] = (), holds: int = 0
     ) -> _Reply:
         view, clock = step.view, None if step.clock is None else float(step.clock())
-        declarations, shown = formats.links_text(step.declarations), formats.view_text(view)
+        declarations = formats.links_text(step.declarations) if step.declarations else "[]"
         warners = dumps([(at, link.warn_at) for at, link in view.warners]) if view.warners else "[]"
         request = (
             f'["{name}","{id_text(step.token)}",{"null" if clock is None else clock},'
             f"{self._create},{'true' if self._first_contact else 'false'},{declarations},"
             f"{dumps(step.retention) if step.retention else '[]'},{warners},[{given}]]"
         ).encode()
-        texts = [formats.ask_text(ask).encode() for ask in asks]
-        spans = self._spans | _calendar_spans(view.chains)
-        if step.declarations or any(ask.view is not view for ask in asks):
-            spans = spans.union(
-                _calendar_spans([step.declarations]),
-                *(_calendar_spans(a.view.chains) for a in asks),
-            )
+        shown = formats.view_text(view).encode() if view.warners or name == "read" else b""
+        texts, chains = [], [step.declarations, *view.chains]
+        for ask in asks:
+            texts.append(formats.ask_text(ask).encode())
+            if ask.view is not view:
+                chains += ask.view.chains
+        spans = self._spans | _calendar_spans(chains)
         own_time = time.time() if clock is None else clock
         while True:
-            periods = _periods_text(spans, (own_time + self._skew) // 900 * 900)
-            values = (request, shown.encode(), periods, *texts)
+            periods = _periods_text(spans, (own_time + self._skew) // 900 * 900) if spans else b"{}"
+            values = (request, shown, periods, *texts)
             reply = self._send(step, values, holds * _SECONDS_PER_HOLD if holds > 1 else 0)
             if reply.outcome == "periods":
                 now, lacking = reply.details

@@ -15,7 +15,7 @@ function Text.number(number)
 end
 
 function Text.amount(amount)
-  return amount == ZERO and '0,0,0' or string.format('%d,%d,%d', amount[1], amount[2], amount[3])
+  return some(amount) and string.format('%d,%d,%d', amount[1], amount[2], amount[3]) or '0,0,0'
 end
 
 function Text.optional(value)
@@ -100,14 +100,8 @@ function Text.read_view(text)
   return known_views[text]
 end
 
-function Text.split_line(text)
-  local at = string.find(text, '\n', 1, true)
-  return string.sub(text, 1, at - 1), string.sub(text, at + 1)
-end
-
 function Text.read_ask(text)
-  local terms, rest = Text.split_line(text)
-  local payer, view = Text.split_line(rest)
+  local terms, payer, view = string.match(text, '^([^\n]*)\n([^\n]*)\n(.*)')
   terms = cjson.decode(terms)
   return {
     text = text, payer = payer, view = Text.read_view(view),
@@ -116,7 +110,7 @@ function Text.read_ask(text)
 end
 
 function Text.read_hold(id, text)
-  local standing, ask = Text.split_line(text)
+  local standing, ask = string.match(text, '^([^\n]*)\n(.*)')
   local row = cjson.decode(standing)
   return {
     id = id, ask = Text.read_ask(ask), state = row[1], at = row[2], expiry = row[3],

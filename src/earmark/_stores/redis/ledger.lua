@@ -26,6 +26,8 @@ function Ledger.new_hold(id, ask)
   return {id = id, ask = ask, at = ledger.now, expiry = 0, charged = ZERO}
 end
 
+function Ledger.watch(scope) scope.review = Scope.idle_at(scope, ledger.now) end
+
 function Ledger.scope_at(path)
   local scope = Store.scope(path)
   if not scope then
@@ -113,11 +115,6 @@ function Ledger.demands_of(wishes)
 end
 
 on_demand(Ledger, function()
-  function Ledger.watch(scope)
-    scope.review = Scope.idle_at(scope, ledger.now)
-    ledger.due = math.min(ledger.due, scope.review)
-  end
-
   function Ledger.declare(link)
     local scope = Ledger.scope_at(link[1])
     local limits, each_child = Text.optional(link[2]), Text.optional(link[3])
@@ -172,7 +169,7 @@ on_demand(Ledger, function()
     for _, scope in pairs(ledger.scopes) do
       if scope and scope.review and scope.review <= now then
         if some(scope.held) then
-          scope.review = nil -- watched again when a hold settles
+          scope.review = nil
         elseif Scope.idle_at(scope, now) > now then
           Ledger.watch(scope)
         else

@@ -75,7 +75,7 @@ class Server(ABC):
             )
 
     def _failure(self, error: Exception, sent: bool = True) -> Outage:
-        text = str(error).partition(" script: ")[0].rstrip(".")
+        text = re.sub(r" script: [0-9a-f]{40}.*", "", str(error)).rstrip(".")
         if isinstance(self._password, str) and self._password:
             text = text.replace(self._password, "…")
         if isinstance(error, redis.AuthenticationError):

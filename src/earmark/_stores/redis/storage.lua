@@ -53,7 +53,15 @@ function Store.write(...) writes[#writes + 1] = {...} end
 
 function Store.save_scopes()
   for _, scope in pairs(ledger.scopes) do
-    if scope and Scope.is_gone(scope, ledger.now) then Store.forget(scope) end
+    if scope and scope.review then
+      if Scope.is_gone(scope, ledger.now) then
+        Store.forget(scope)
+      elseif scope.review <= ledger.now and some(scope.held) then
+        scope.review = nil -- watched again when a hold settles
+      else
+        ledger.due = math.min(ledger.due, scope.review)
+      end
+    end
   end
   for _, meter in ipairs(dropped_meters) do
     if meter.window then Store.write('HDEL', KEY.buckets, meter.field) end
@@ -103,7 +111,6 @@ end
 
 function Store.save_notes()
   local today, totals = math.max(0, math.floor(ledger.now / DAY)), {}
-  local kept = Text.number(ledger.entries)
   local function count(time, payer, sign, amount, estimated)
     local field = string.format('%07d', math.floor(time / DAY)) .. payer
     if not totals[field] then
@@ -118,7 +125,7 @@ function Store.save_notes()
   for _, note in ipairs(ledger.notes) do
     ledger.written = ledger.written + 1
     local id, ask = string.format('%d-%d', today, ledger.written), note.hold.ask
-    Store.write('XADD', KEY.history, 'MAXLEN', '~', kept, id, 'entry', Text.entry(note))
+    Store.write('XADD', KEY.history, id, 'entry', Text.entry(note))
     if note.refunded then count(note.refunded, ask.payer, -1, ask.amount, true) end
     if note.spends then count(note.time, ask.payer, 1, note.amount, note.estimated) end
   end
@@ -217,6 +224,7 @@ on_demand(Store, function()
       Store.write('ZREM', KEY.totals_index, field)
       Store.write('HDEL', KEY.totals, field)
     end
+    Store.write('XTRIM', KEY.history, 'MAXLEN', '~', Text.number(ledger.entries), 'LIMIT', '0')
     Store.write('XTRIM', KEY.history, 'MINID', string.format('%d-0', ledger.first_day))
   end
 

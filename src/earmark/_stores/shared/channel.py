@@ -6,8 +6,6 @@ admitted against a ledger that lacks the outage's spend.
 """
 
 import atexit
-import os
-import sys
 import threading
 import time
 import weakref
@@ -20,6 +18,7 @@ from ..._rules.errors import EarmarkError
 from ..._rules.holds import Link, View
 from ..._rules.names import printable
 from ..._rules.wording import dollars
+from ..._runtime.exits import at_exit
 from ..._runtime.forks import watch_forks
 from ..._runtime.log import log_failure, logger
 from ..base import Clock, Retention, announce
@@ -59,7 +58,7 @@ class Channel:
         self._quick = False
         self._clock: Clock | None = None
         self._backlog: OrderedDict[int, Write] = OrderedDict()
-        self._recovering = threading.Lock()
+        self._recovering = threading.RLock()
         self._watched = False
         _indebted.discard(self)
 
@@ -90,7 +89,7 @@ class Channel:
         with self.lock:
             self._backlog[write.step.token] = write
             _indebted.add(self)
-        _flush_at_exit()
+        at_exit(_flush)
         self._watch()
 
     def cancel(self, write: Write) -> None:
@@ -148,23 +147,23 @@ class Channel:
 
     def _catch_up(self) -> None:
         failure = self._failure
-        if failure is None:
-            self._recovering.acquire()  # the store answers, so the wait is only for the backlog
-            if (failure := self._failure) is not None and not self._quick:
-                self._recovering.release()
-                raise _unsent(failure)
-        elif not (self._quick and self._recovering.acquire(blocking=False)):
+        if failure is not None and not self._quick:
             raise _unsent(failure)
         try:
-            self._recover()
+            # If the store answers, then the wait is only for the backlog.
+            self._recover(-1 if failure is None else 0, for_call=True)
         except Outage as again:
             raise _unsent(again) from None
 
-    def _recover(self) -> None:
-        """Write the backlog. The caller has taken `_recovering`, which is released here."""
+    def _recover(self, patience: float, for_call: bool) -> None:
+        """Write the backlog, waiting up to `patience` seconds for a turn, or -1 for any time."""
         warned = []
         try:
-            if self._failure is not None:
+            has_turn = self._recovering.acquire(timeout=patience)
+            failure = self._failure
+            if not has_turn or (failure is not None and for_call and not self._quick):
+                raise _unsent(failure or Outage("has only just come back"))
+            if failure is not None:
                 self._send(Step(View(), self._clock), self.backend.tick)
                 self._failure = None
             while (write := self._next_write()) is not None:
@@ -176,7 +175,9 @@ class Channel:
                 if write.step.crossings:
                     warned.append(write.step)
         finally:
-            self._recovering.release()
+            # Only its owner can release an RLock, so Ctrl-C at any point above leaks nothing.
+            with suppress(RuntimeError):
+                self._recovering.release()
             for step in warned:
                 announce(step.view, step.crossings)
 
@@ -205,12 +206,11 @@ class Channel:
             self._watched, self._quick = False, True
 
     def retry(self, patience: float = -1) -> None:
-        if self._recovering.acquire(timeout=patience):
-            try:
-                with suppress(Outage):
-                    self._recover()
-            except Exception as error:
-                log_failure("writing to the store", error)
+        try:
+            with suppress(Outage):
+                self._recover(patience, for_call=False)
+        except Exception as error:
+            log_failure("writing to the store", error)
 
     def needs_watching(self) -> bool:
         with self.lock:
@@ -254,18 +254,9 @@ def _keep_trying(reference: "weakref.ref[Channel]") -> None:
 
 
 _indebted: set[Channel] = set()  # kept alive even if their trackers are gone
-_flushing_in: int | None = None
 
 
-@atexit.register
+@atexit.register  # now, because a write may first be owed during exit
 def _flush() -> None:
     for channel in list(_indebted):
         channel.flush()
-
-
-def _flush_at_exit() -> None:
-    """A multiprocessing child runs that module's finalizers, and skips `atexit`."""
-    global _flushing_in
-    if _flushing_in != os.getpid() and "multiprocessing.util" in sys.modules:
-        _flushing_in = os.getpid()
-        sys.modules["multiprocessing.util"].Finalize(None, _flush, exitpriority=0)

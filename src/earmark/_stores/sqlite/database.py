@@ -45,10 +45,11 @@ _jitter = Random()  # not the shared generator, whose seeded sequence is the use
 
 
 class Database:
+    _cursor: sqlite3.Cursor | None = None
+
     def __init__(self, path: str) -> None:
         self.path = path
         self.lock = threading.Lock()
-        self._cursor: sqlite3.Cursor | None = None
         self._steps = 0
         # What callers remember of the file. It is emptied whenever it may no longer be true.
         self.memo: dict[str, Any] = {}
@@ -71,24 +72,23 @@ class Database:
         that has waited long. So the waiting is done here, in short and random pauses.
         """
         deadline, pause = time.monotonic() + BUSY_SECONDS, 0.0005
-        while self.lock.acquire(timeout=BUSY_SECONDS):
-            try:
-                return self._try(work, create, writes)
-            except sqlite3.Error as error:
-                code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-                if code not in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_PROTOCOL):
-                    self.close()
-                    raise self._failure(error, code, create) from None
-            except Unusable:
-                self.close()  # so that a file put in its place is seen
-                raise
-            finally:
-                self.lock.release()
+        while True:
+            with self.lock:
+                try:
+                    return self._try(work, create, writes)
+                except sqlite3.Error as error:
+                    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+                    if code not in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_PROTOCOL):
+                        self.close()
+                        raise self._failure(error, code, create) from None
+                except Unusable:
+                    self.close()  # so that a file put in its place is seen
+                    raise
             if time.monotonic() >= deadline:
-                break
+                why = f"was kept locked by another writer for {BUSY_SECONDS:g} s"
+                raise Outage(why, sent=False)
             time.sleep(pause * _jitter.random())
             pause = min(2 * pause, 0.01)
-        raise Outage(f"was kept locked by another writer for {BUSY_SECONDS:g} s", sent=False)
 
     def _try(self, work: Callable[[sqlite3.Cursor], T], create: bool, writes: bool) -> T:
         cursor = self._cursor or self._open(create)

@@ -228,6 +228,8 @@ class FileLedger(Ledger):
                 self._run("DELETE FROM scopes WHERE ledger = ? AND path = ?", row)
         else:
             scope.advance(self.now)
+            if scope.held and scope.review is not None and scope.review <= self.now:
+                scope.review, self._recount = None, True  # saves the next step a sweep
             review, text, buckets = scope.review, formats.scope_text(scope), _buckets_of(scope)
             if text != old_text:
                 self._run("INSERT OR REPLACE INTO scopes VALUES (?, ?, ?)", (*row, text))
