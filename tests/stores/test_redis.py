@@ -286,7 +286,7 @@ def test_an_async_client_is_refused_with_advice():
 
 
 @pytest.mark.parametrize(
-    ("policy", "warnings"), [("allkeys-lru", 1), ("volatile-lru", 0), ("noeviction", 0)]
+    ("policy", "warnings"), [("allkeys-lru", 1), ("volatile-lru", 1), ("noeviction", 0)]
 )
 def test_an_eviction_policy_that_could_drop_a_budget_is_warned_of_once(
     server, caplog, policy, warnings

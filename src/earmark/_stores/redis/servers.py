@@ -64,14 +64,14 @@ class Server(ABC):
         return list(map(root_of, names))
 
     def check_eviction(self, policy: str) -> None:
-        # No key has a time to live, so the volatile policies pass them all by.
-        if policy.startswith("allkeys") and self.identity not in _warned_of:
+        if policy != "noeviction" and self.identity not in _warned_of:
             _warned_of.add(self.identity)
             logger.warning(
-                "%s has the eviction policy %s, which can silently drop a budget; "
+                "%s has the eviction policy %s, which can silently drop a budget%s; "
                 "set its maxmemory-policy to noeviction",
                 printable(self.name),
                 printable(policy),
+                " if anything gives its keys an expiry" if policy.startswith("volatile") else "",
             )
 
     def _failure(self, error: Exception, sent: bool = True) -> Outage:
