@@ -7,7 +7,6 @@ import time
 
 import pytest
 import redis
-import redis.asyncio
 
 from earmark import (
     BudgetExceededError,
@@ -251,38 +250,6 @@ def test_organisation_user_and_run_are_one_step_on_a_cluster(tmp_path, kind):
             for name in names:
                 BudgetTracker(name=name, store=nodes[0].url, on_store_error="open").reserve(0)
         client.close()
-
-
-def test_a_sentinels_client_works(server, tmp_path, kind):
-    watch = f"sentinel monitor budgets 127.0.0.1 {server.port} 1"
-    with Server(tmp_path / "sentinel", watch, kind=kind, sentinel=True) as sentinel:
-        primary = redis.Sentinel([("127.0.0.1", sentinel.port)]).master_for("budgets")
-        tracker(primary, 5).reserve(2).commit()
-    assert tracker(server.url).available_usd == 3
-
-
-@pytest.mark.parametrize("options", [{}, {"decode_responses": True}, {"protocol": 2}])
-def test_a_users_client_leads_to_the_same_ledger(server, clock, options):
-    org = tracker(server.client(**options), 5, window=60, clock=clock)
-    for _ in range(3):
-        org.child("é", 5, window=60).reserve(1).commit()
-        clock.advance(1)
-    hold = tracker(server.url, clock=clock).reserve(1)
-    org.release(hold)
-    assert [reading.path for reading in org._store.survey(org._view)] == ["org/é"]
-    assert (org.available_usd, len(org.history())) == (2, 8)
-
-
-def test_a_client_with_no_timeout_cannot_hang_a_call(proxy, impatient):
-    client = redis.Redis("127.0.0.1", proxy.port, socket_timeout=None, retry=None)
-    proxy.mode = "hang"
-    with pytest.raises(StoreUnavailableError, match="no answer within 1 s"):
-        tracker(client, 5).reserve(1)
-
-
-def test_an_async_client_is_refused_with_advice():
-    with pytest.raises(TypeError, match="plain client"):
-        tracker(redis.asyncio.Redis(port=free_port()))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Getting a script run on a server, within a time limit, by URL or through the user's client."""
 
 import re
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
@@ -25,6 +26,8 @@ T = TypeVar("T")
 
 TIMEOUT_SECONDS = 1.0
 _FAILURES: Final = (redis.RedisError, RedisClusterException, OSError)
+_MOST_CALLERS: Final = 256
+_FULL_POOL: Final = ("Too many connections", "No connection available")  # redis-py's words
 _warned_of: set[Hashable] = set()
 
 
@@ -182,8 +185,15 @@ class _ByUrl(Server):
                 return found
 
 
-# Not the shared pool: its threads wait for these.
-_callers: Final = Workers(256)
+def _when_free(work: Callable[[], T], deadline: float) -> T:
+    """Wait for a connection: the user's own commands may have them all, which is no outage."""
+    while True:
+        try:
+            return work()
+        except redis.ConnectionError as error:
+            if not str(error).startswith(_FULL_POOL) or time.monotonic() >= deadline:
+                raise
+        time.sleep(0.002)
 
 
 class _ByClient(Server):
@@ -195,9 +205,10 @@ class _ByClient(Server):
         if isinstance(client, redis.RedisCluster):
             settings = self._client.get_connection_kwargs()
             address = min(node.name for node in self._client.get_nodes())
+            connections = settings.get("max_connections")
         elif isinstance(client, redis.Redis):
             pool = client.connection_pool
-            settings = pool.connection_kwargs
+            settings, connections = pool.connection_kwargs, pool.max_connections
             if isinstance(pool, redis.SentinelConnectionPool):
                 nearest = pool.sentinel_manager.sentinels[0].connection_pool.connection_kwargs
                 address = f"{nearest.get('host')}:{nearest.get('port')}/{pool.service_name}"
@@ -207,9 +218,11 @@ class _ByClient(Server):
                 "give async code the plain client too, and it will be called from a thread"
             )
         super().__init__(settings, address)
+        # Its own threads, so that a hung server holds up no other. Steps queue for them in order.
+        self._callers = Workers(min(connections or _MOST_CALLERS, _MOST_CALLERS))
 
     def _within(self, seconds: float, work: Callable[[], T]) -> T:
-        job = _callers.submit(work)
+        job = self._callers.submit(partial(_when_free, work, time.monotonic() + seconds))
         try:
             job.exception(seconds)
         except TimeoutError:
