@@ -82,6 +82,8 @@ def _overwritten(path):
         (lambda path: path.write_text("\n"), "not an earmark database"),
         (_ours("PRAGMA user_version = 2"), "format 2.*upgrade"),
         (_ours("DROP TABLE scopes"), "damaged"),
+        (_ours("DROP TABLE holds"), "holds is missing"),
+        (_ours("DELETE FROM ledgers"), "lost their head"),
         (_ours("UPDATE scopes SET state = '[1]'"), "damaged"),
         (_ours("UPDATE ledgers SET head = 'x'"), "damaged"),
         (_overwritten, "damaged"),
@@ -97,6 +99,31 @@ def test_a_foreign_or_damaged_file_is_refused_and_left_untouched(tmp_path, spoil
             step()
     org = None  # which closes the file
     assert path.read_bytes() == before
+
+
+def test_a_file_that_was_read_only_for_a_while_works_again():
+    code = """if True:
+        import os, pathlib, tempfile
+        from earmark import BudgetTracker, StoreUnavailableError
+        with tempfile.TemporaryDirectory() as first:  # imports all that is needed
+            BudgetTracker(5, name="org", store=pathlib.Path(first, "b.db")).status()
+        if not os.getuid():
+            os.setuid(65534)  # root may write to anything
+        with tempfile.TemporaryDirectory(dir="/tmp") as directory:
+            path = pathlib.Path(directory, "b.db")
+            BudgetTracker(5, name="org", store=path).add(1)
+            path.chmod(0o444)
+            try:
+                BudgetTracker(name="org", store=path).reserve(1)
+            except StoreUnavailableError as error:
+                print(error)
+            print(os.listdir(directory))
+            path.chmod(0o644)
+            print(BudgetTracker(name="org", store=path).available_usd)
+    """
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "check its permissions" in done.stdout, done.stderr
+    assert done.stdout.splitlines()[1:] == ["['b.db']", "4.0"]
 
 
 def test_a_file_upgraded_by_a_later_release_stops_a_running_process(tmp_path):

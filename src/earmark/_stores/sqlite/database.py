@@ -40,6 +40,7 @@ CREATE TABLE totals (ledger INTEGER, day INTEGER, payer TEXT, usd INTEGER, token
 CREATE INDEX holds_in_order ON holds (ledger, queue, place);
 CREATE INDEX keys_in_order ON keys (ledger, until)
 """
+_SCHEMA_NAMES: Final = frozenset(statement.split()[2] for statement in _SCHEMA.split(";"))
 
 _jitter = Random()  # not the shared generator, whose seeded sequence is the user's
 
@@ -116,6 +117,9 @@ class Database:
         return sqlite3.connect(uri, 0, isolation_level=None, check_same_thread=False, uri=True)
 
     def _open(self, create: bool) -> sqlite3.Cursor:
+        if os.path.isfile(self.path) and not os.access(self.path, os.W_OK):
+            # SQLite would open it, and leave helper files that stay read-only after it is mended.
+            raise Outage("cannot be written; check its permissions", sent=False)
         connection = self._connect("rwc" if create else "rw")
         try:
             cursor = connection.cursor()
@@ -154,6 +158,9 @@ class Database:
         if owner == APPLICATION_ID:
             if version != FORMAT:
                 raise other_format(version)
+            found = {name for (name,) in cursor.execute("SELECT name FROM sqlite_master")}
+            if missing := _SCHEMA_NAMES - found:
+                raise damaged(f"{min(missing)} is missing")
             return False
         # SQLite takes a file of one byte for an empty database.
         if owner or version or tables or _size(self.path) == 1:

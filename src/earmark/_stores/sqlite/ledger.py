@@ -67,6 +67,8 @@ class _Memo:
             self.head = formats.read_head(row[1])
         elif create:
             row = cursor.execute("SELECT ifnull(max(ledger), 0) + 1 FROM ledgers").fetchone()
+            if cursor.execute("SELECT 1 FROM scopes WHERE ledger = ? LIMIT 1", row).fetchone():
+                raise damaged("a budget's scopes have lost their head record")
             cursor.execute("INSERT INTO ledgers VALUES (?, ?, '')", (root, row[0]))
             self.head = Head(clock, NEVER, 0, clock, -NEVER, 0, 0, _ENTRIES_KEPT, _DAYS_KEPT)
         else:
