@@ -1,9 +1,10 @@
 """A root tracker's store on SQLite or Redis, and what its calls do in an outage."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import TypeVar
+from typing import Final, TypeVar
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 from ..._rules.entries import Control, Entry
@@ -24,6 +25,7 @@ from ..._rules.holds import (
 from ..._rules.names import printable
 from ..._rules.scopes import Reading, Scope
 from ..._rules.tally import Tally, unpack
+from ..._rules.wording import duration
 from ..._runtime.log import logger
 from ..base import Clock, Retention, Spending, Store, ids, read_stored
 from . import reports
@@ -32,6 +34,8 @@ from .channel import Channel, Write
 from .offline import Allowance, Loan, Loans
 
 T = TypeVar("T")
+
+_FAR_AHEAD_SECONDS: Final = 3600
 
 _channels: WeakValueDictionary[tuple[Place, str, bool], Channel] = WeakValueDictionary()
 _loans: WeakKeyDictionary[Channel, Loans] = WeakKeyDictionary()
@@ -59,6 +63,7 @@ class SharedStore(Store):
         self.clock = clock
         self._policy = policy
         self._allowance: Allowance | None = None
+        self._warned_of_time = False
         key = (place, root, create)
         self._channel = _channels.get(key) or _channels.setdefault(key, Channel(*key))
         self._loans = _loans.setdefault(self._channel, Loans())
@@ -89,7 +94,10 @@ class SharedStore(Store):
     def _take(self, holds: list[Hold], quiet: bool, batch: bool) -> Hold | None:
         step = Step(holds[0].ask.view, self.clock)
         try:
-            return self._channel.run(step, lambda s: self._backend.reserve(s, holds, quiet, batch))
+            now = (self.clock or time.time)()
+            twin = self._channel.run(step, lambda s: self._backend.reserve(s, holds, quiet, batch))
+            self._check_time((twin or holds[0]).at - now)
+            return twin
         except Outage as error:
             failure = error
         except (KeyboardInterrupt, SystemExit):
@@ -104,6 +112,16 @@ class SharedStore(Store):
         if twin is not None and failure.sent:
             self._disown(holds)
         return twin
+
+    def _check_time(self, ahead: float) -> None:
+        if ahead > _FAR_AHEAD_SECONDS and not self._warned_of_time:
+            self._warned_of_time = True
+            logger.warning(
+                "%s is dated %s ahead of this process's clock; if a wrong clock put it there, "
+                "no spend rolls off and no lease ends until that time comes",
+                printable(self._channel.root),
+                duration(ahead),
+            )
 
     def _disown(self, holds: list[Hold]) -> None:
         """Release holds that may have been taken, or may yet be by a request that is on its way."""
