@@ -114,7 +114,9 @@ class Database:
 
     def _connect(self, mode: str) -> sqlite3.Connection:
         uri = f"{Path(self.path).as_uri()}?mode={mode}"
-        return sqlite3.connect(uri, 0, isolation_level=None, check_same_thread=False, uri=True)
+        return sqlite3.connect(
+            uri, timeout=0, isolation_level=None, check_same_thread=False, uri=True
+        )
 
     def _open(self, create: bool) -> sqlite3.Cursor:
         if os.path.isfile(self.path) and not os.access(self.path, os.W_OK):
