@@ -87,3 +87,10 @@ def test_memory_returns_once_customers_windows_have_passed(clock):
     clock.advance(61)
     assert org.spent_usd == 50_000
     assert allocated() - before < peak / 20
+
+
+@pytest.mark.parametrize("span", [{"period": "day"}, {"window": 1000}])
+def test_a_whole_time_is_read_back_as_a_float(budget, span):
+    org = budget(5, **span)
+    org.reserve(1).commit()
+    assert type(org.status()[0].resets_at) is float

@@ -62,7 +62,7 @@ def limit_statuses(reading: Reading, frozen: bool) -> list[LimitStatus]:
             extra = 0 if unit else granted
             used, held = unpack(spent)[unit], unpack(reading.held)[unit]
             counts = (cap + extra, extra, used, held, max(0, cap + extra - used - held))
-            resets_at = None if empty_at >= NEVER else float(empty_at)
+            resets_at = None if empty_at >= NEVER else empty_at
             figures = (*(shown(unit, count) for count in counts), *read_span(caps.span), resets_at)
             found.append(LimitStatus._make((reading.path, UNITS[unit], *figures, frozen)))
     return found

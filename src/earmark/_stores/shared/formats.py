@@ -130,9 +130,9 @@ def read_scope(path: str, text: str, buckets: Callable[[str, str], bytes]) -> Sc
             if grants or marks:
                 meter.grants, meter.marks = tuple(map(tuple, grants)), tuple(map(tuple, marks))
             if isinstance(meter, Calendar):
-                meter.start, meter.end = rest
+                meter.start, meter.end = map(float, rest)  # Lua writes whole times as integers
             elif isinstance(meter, Rolling):
-                meter.top_leaves, meter.top = rest[1], read_tally(rest[2:])
+                meter.top_leaves, meter.top = float(rest[1]), read_tally(rest[2:])
                 if rest[0]:
                     meter.buckets = bytearray(buckets(path, span))
         return scope
