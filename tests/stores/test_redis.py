@@ -17,10 +17,7 @@ from earmark import (
 )
 from earmark._stores.opening import open_existing, stored_roots
 from tests.support.servers import Server, cluster, eventually, free_port
-
-
-def tracker(store, *args, **options):
-    return BudgetTracker(*args, name="org", store=store, **options)
+from tests.support.stores import tracker
 
 
 def recovered(org):

@@ -10,10 +10,7 @@ import redis.asyncio
 
 from earmark import BudgetExceededError, BudgetTracker, StoreUnavailableError, guard
 from tests.support.servers import Server, free_port
-
-
-def tracker(store, *args, **options):
-    return BudgetTracker(*args, name="org", store=store, **options)
+from tests.support.stores import tracker
 
 
 def test_a_sentinels_client_works(server, tmp_path, kind):

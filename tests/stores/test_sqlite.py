@@ -11,10 +11,8 @@ import pytest
 
 from earmark import BudgetTracker, StoreUnavailableError
 from earmark._stores.opening import open_existing, stored_roots
-
-
-def tracker(store, *args, **options):
-    return BudgetTracker(*args, name="org", store=store, **options)
+from tests.support.stores import tracker
+from tests.support.workers import output, workers
 
 
 def execute(path, statement):
@@ -102,9 +100,10 @@ def test_a_foreign_or_damaged_file_is_refused_and_left_untouched(tmp_path, spoil
 
 
 def test_a_file_that_was_read_only_for_a_while_works_again():
-    code = """if True:
-        import os, pathlib, tempfile
-        from earmark import BudgetTracker, StoreUnavailableError
+    code = """
+        import logging, pathlib, tempfile
+        logging.disable(logging.WARNING)
+        meet()
         with tempfile.TemporaryDirectory() as first:  # imports all that is needed
             BudgetTracker(5, name="org", store=pathlib.Path(first, "b.db")).status()
         if not os.getuid():
@@ -121,9 +120,10 @@ def test_a_file_that_was_read_only_for_a_while_works_again():
             path.chmod(0o644)
             print(BudgetTracker(name="org", store=path).available_usd)
     """
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "check its permissions" in done.stdout, done.stderr
-    assert done.stdout.splitlines()[1:] == ["['b.db']", "4.0"]
+    with workers(1, code, None) as fleet:
+        refusal, files, available = output(*fleet)
+    assert "check its permissions" in refusal
+    assert (files, available) == ("['b.db']", "4.0")
 
 
 def test_a_file_upgraded_by_a_later_release_stops_a_running_process(tmp_path):

@@ -1,4 +1,4 @@
-"""Fixtures that run one test on every kind of store."""
+"""Fixtures that run one test on every kind of store, and trackers that share a ledger."""
 
 import uuid
 from contextlib import ExitStack
@@ -11,6 +11,10 @@ from earmark import BudgetTracker
 from tests.support.servers import KINDS, Server
 
 _DATABASES = 1024
+
+
+def tracker(store, *args, **options):
+    return BudgetTracker(*args, name="org", store=store, **options)
 
 
 @pytest.fixture(scope="session")
