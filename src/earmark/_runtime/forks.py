@@ -1,22 +1,91 @@
-"""Lets objects drop, in a forked child, the locks and work that belong to the parent."""
+"""Lets objects drop, in a forked child, the locks and work that belong to the parent.
 
+A server written in C, such as uWSGI, forks without running Python's hooks. So whatever is about to
+use something that a child must not inherit first calls `notice_fork`.
+"""
+
+import atexit
+import mmap
 import os
-from typing import Protocol
+import sys
+import threading
+from contextlib import suppress
+from typing import Final, Protocol
 from weakref import WeakSet
+
+_MADV_WIPEONFORK: Final = 18
 
 
 class ForkAware(Protocol):
     def forked(self) -> None: ...
 
 
+class Flag(Protocol):
+    """One byte, at index 0."""
+
+    def __getitem__(self, index: int, /) -> int: ...
+
+    def __setitem__(self, index: int, value: int, /) -> None: ...
+
+
+class _PidFlag:
+    """Is set only for the process that set it."""
+
+    _pid = 0
+
+    def __getitem__(self, index: int) -> int:
+        return self._pid == os.getpid()
+
+    def __setitem__(self, index: int, value: int) -> None:
+        self._pid = value and os.getpid()
+
+
+def _flag_that_a_fork_clears() -> Flag:
+    """Linux can zero a page in each child, and reading that costs a tenth of asking for the pid."""
+    if not hasattr(os, "fork"):
+        return bytearray(1)
+    if sys.platform == "linux":
+        with suppress(OSError):
+            page = mmap.mmap(-1, 1, flags=mmap.MAP_PRIVATE)
+            page.madvise(_MADV_WIPEONFORK)
+            try:
+                page.madvise(-1)  # an emulator that accepts this follows no advice
+            except OSError:
+                return page
+    return _PidFlag()
+
+
+# Where a function call is too dear: `if not same_process[0]: notice_fork()`.
+same_process: Final = _flag_that_a_fork_clears()
+same_process[0] = 1
+
 _watchers: WeakSet[ForkAware] = WeakSet()
-watch_forks = _watchers.add
+_turns: dict[int, threading.RLock] = {}  # by pid, because an inherited lock may be held for ever
+_telling: set[int] = set()
 
 
-def _in_child() -> None:
-    for watcher in list(_watchers):
-        watcher.forked()
+def watch_forks(watcher: ForkAware) -> None:
+    notice_fork()  # so that it does not hear of a fork that came before it
+    _watchers.add(watcher)
+
+
+def notice_fork() -> None:
+    """If this is a new process, tell every watcher before any thread goes on."""
+    if same_process[0]:
+        return
+    pid = os.getpid()
+    with _turns.setdefault(pid, threading.RLock()):
+        if same_process[0] or pid in _telling:  # a watcher or a finalizer may come back here
+            return
+        try:
+            _telling.add(pid)
+            for watcher in list(_watchers):
+                watcher.forked()
+            same_process[0] = 1
+        finally:
+            _telling.discard(pid)
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_in_child)
+    os.register_at_fork(after_in_child=notice_fork)
+    atexit.register(notice_fork)  # a child that did nothing must not close what it inherited

@@ -10,7 +10,7 @@ from queue import Empty, SimpleQueue
 from traceback import walk_stack
 from typing import Any, Final, TypeVar
 
-from .forks import watch_forks
+from .forks import notice_fork, watch_forks
 
 T = TypeVar("T")
 
@@ -32,6 +32,7 @@ class Workers:
         self._threads = self._unfinished = 0
 
     def submit(self, work: Callable[[], T]) -> Future[T]:
+        notice_fork()
         job: Future[T] = Future()
         context = contextvars.copy_context()
         with self._lock:

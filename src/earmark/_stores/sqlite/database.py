@@ -6,43 +6,33 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import closing, suppress
-from pathlib import Path
 from random import Random
 from typing import Any, Final, TypeVar
 from weakref import WeakValueDictionary
 
-from ..shared.backend import FORMAT, Outage, Unusable, damaged, other_format
+from ..._runtime.forks import notice_fork, watch_forks
+from ..shared.backend import Outage, Unusable, damaged
+from . import files, schema
 
 T = TypeVar("T")
 
 BUSY_SECONDS = 10.0
-APPLICATION_ID: Final = int.from_bytes(b"ermk")
 _LOG_BYTES: Final = 4 << 20
 _STEPS_PER_LOOK: Final = 32  # how often the size of the log is looked at
-
-_SCHEMA: Final = """
-CREATE TABLE ledgers (root TEXT PRIMARY KEY, ledger INTEGER NOT NULL, head TEXT NOT NULL)
-    WITHOUT ROWID;
-CREATE TABLE scopes (ledger INTEGER, path TEXT, state TEXT NOT NULL, PRIMARY KEY (ledger, path))
-    WITHOUT ROWID;
-CREATE TABLE reviews (ledger INTEGER, due REAL, path TEXT, PRIMARY KEY (ledger, due, path))
-    WITHOUT ROWID;
-CREATE TABLE buckets (ledger INTEGER, path TEXT, span TEXT, packed BLOB NOT NULL,
-    PRIMARY KEY (ledger, path, span));
-CREATE TABLE holds (ledger INTEGER, id TEXT, queue INTEGER NOT NULL, place REAL NOT NULL,
-    at REAL NOT NULL, record TEXT NOT NULL, PRIMARY KEY (ledger, id)) WITHOUT ROWID;
-CREATE TABLE keys (ledger INTEGER, name TEXT, hold TEXT NOT NULL, until REAL NOT NULL,
-    PRIMARY KEY (ledger, name)) WITHOUT ROWID;
-CREATE TABLE history (ledger INTEGER, number INTEGER, day INTEGER NOT NULL, entry TEXT NOT NULL,
-    PRIMARY KEY (ledger, number)) WITHOUT ROWID;
-CREATE TABLE totals (ledger INTEGER, day INTEGER, payer TEXT, usd INTEGER, tokens INTEGER,
-    calls INTEGER, estimated INTEGER, PRIMARY KEY (ledger, day, payer)) WITHOUT ROWID;
-CREATE INDEX holds_in_order ON holds (ledger, queue, place);
-CREATE INDEX keys_in_order ON keys (ledger, until)
-"""
-_SCHEMA_NAMES: Final = frozenset(statement.split()[2] for statement in _SCHEMA.split(";"))
+_PASSING: Final = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_PROTOCOL)
+# What a reader meets while a writer is setting up the log's index.
+_INDEX_UNREADY: Final = (sqlite3.SQLITE_READONLY_RECOVERY, sqlite3.SQLITE_READONLY_CANTINIT)
 
 _jitter = Random()  # not the shared generator, whose seeded sequence is the user's
+_stranded: list[sqlite3.Cursor] = []  # inherited in mid-step, so not even safe to close
+
+
+class Absent(Unusable):
+    """The file is missing or empty, and this transaction may not create it."""
+
+
+class _Overtaken(Exception):
+    """The files changed under a transaction, which must be made again."""
 
 
 class Database:
@@ -55,33 +45,65 @@ class Database:
         # What callers remember of the file. It is emptied whenever it may no longer be true.
         self.memo: dict[str, Any] = {}
         self._changes: int | None = None
+        self._inodes: files.Inodes | None = None  # the files that a writing connection has open
+        self._stamp: files.Stamp | None = None  # how a reading connection found them
+        self._pid = os.getpid()
+        self._stranded = False
+        watch_forks(self)
+
+    def forked(self) -> None:
+        """Python's hooks close the connection before a fork. Without them it is inherited.
+
+        Leaving it alone is not enough. SQLite remembers per process which files it has locked,
+        so a child's new connection would trust locks that only the parent holds.
+        """
+        if self._cursor is not None and self.lock.locked():
+            _stranded.append(self._cursor)
+            self._cursor, self._stranded = None, True
+        self.lock = threading.Lock()
+        self.close()
+        self._pid = os.getpid()
 
     def __del__(self) -> None:
         self.close()
 
     def close(self) -> None:
-        cursor, self._cursor, self._changes = self._cursor, None, None
-        if cursor is not None:
+        cursor, opened = self._cursor, self._inodes
+        self._cursor = self._changes = self._inodes = None
+        if cursor is None:
+            return
+        found = opened and files.inodes(self.path)
+        if opened is None or found is None or (found == opened and self._pid == os.getpid()):
             cursor.connection.close()
+            return
+        if found[0] != opened[0] and self._pid == os.getpid():
+            with suppress(sqlite3.Error):  # if the file was only moved, it gets its last steps
+                cursor.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+        if found != opened:
+            files.remove_logs(self.path, only=opened)
+        files.abandon(cursor.connection, self.path)
 
     def transact(
         self, work: Callable[[sqlite3.Cursor], T], *, create: bool, writes: bool = True
     ) -> T:
-        """Run `work` in a transaction, waiting for other writers.
+        """Run `work` in a transaction, waiting for other writers. It may be run more than once.
 
         SQLite's own waiting backs off to a tenth of a second, which lets busy writers starve one
         that has waited long. So the waiting is done here, in short and random pauses.
         """
+        notice_fork()
         deadline, pause = time.monotonic() + BUSY_SECONDS, 0.0005
         while True:
             with self.lock:
                 try:
-                    return self._try(work, create, writes)
+                    return self._write(work, create) if writes else self._read(work)
+                except _Overtaken:
+                    self.close()
                 except sqlite3.Error as error:
-                    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-                    if code not in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_PROTOCOL):
+                    code = getattr(error, "sqlite_errorcode", 0)
+                    if code & 0xFF not in _PASSING and (writes or code not in _INDEX_UNREADY):
                         self.close()
-                        raise self._failure(error, code, create) from None
+                        raise self._failure(error, code & 0xFF, create, writes) from None
                 except Unusable:
                     self.close()  # so that a file put in its place is seen
                     raise
@@ -91,17 +113,49 @@ class Database:
             time.sleep(pause * _jitter.random())
             pause = min(2 * pause, 0.01)
 
-    def _try(self, work: Callable[[sqlite3.Cursor], T], create: bool, writes: bool) -> T:
-        cursor = self._cursor or self._open(create)
+    def _writer(self) -> sqlite3.Cursor | None:
+        """The writing connection, unless its files have been deleted or replaced."""
+        if self._stranded:
+            raise Outage(
+                "was in use by another thread when this process was forked without Python's "
+                "hooks; under uWSGI, use --lazy-apps or --py-call-uwsgi-fork-hooks",
+                sent=False,
+            )
+        if self._inodes is not None and self._inodes != files.inodes(self.path):
+            self.close()
+        return None if self._inodes is None else self._cursor
+
+    def _write(self, work: Callable[[sqlite3.Cursor], T], create: bool) -> T:
+        return self._try(self._writer() or self._open(create), work, writes=True)
+
+    def _read(self, work: Callable[[sqlite3.Cursor], T]) -> T:
+        if (cursor := self._writer()) is not None:
+            return self._try(cursor, work, writes=False)
+        stamp = files.stamp_at_rest(self.path)
+        if stamp != self._stamp:
+            self.close()
         try:
-            if writes and not self._steps % _STEPS_PER_LOOK:
-                self._checkpoint(cursor)
-            self._steps += 1
+            result = self._try(self._cursor or self._open_to_read(stamp), work, writes=False)
+        except Exception:
+            if stamp == files.stamp_at_rest(self.path):
+                raise
+            raise _Overtaken from None
+        finally:
+            if stamp is None:  # or the last writer to leave could not clear its log away
+                self.close()
+        if stamp is not None and stamp != files.stamp_at_rest(self.path):
+            raise _Overtaken
+        return result
+
+    def _try(self, cursor: sqlite3.Cursor, work: Callable[[sqlite3.Cursor], T], writes: bool) -> T:
+        try:
+            if writes:
+                if not self._steps % _STEPS_PER_LOOK:
+                    self._checkpoint(cursor)
+                self._steps += 1
             cursor.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
             if (changes := cursor.execute("PRAGMA data_version").fetchone()[0]) != self._changes:
-                # Someone else has written, and it may have been a later release.
-                if (version := cursor.execute("PRAGMA user_version").fetchone()[0]) != FORMAT:
-                    raise other_format(version)
+                schema.check_format(cursor)  # whoever has written may have been a later release
                 self.memo.clear()
                 self._changes = changes
             result = work(cursor)
@@ -112,30 +166,46 @@ class Database:
             raise
         return result
 
-    def _connect(self, mode: str) -> sqlite3.Connection:
-        uri = f"{Path(self.path).as_uri()}?mode={mode}"
-        return sqlite3.connect(
-            uri, timeout=0, isolation_level=None, check_same_thread=False, uri=True
-        )
+    def _is_empty(self, cursor: sqlite3.Cursor) -> bool:
+        if files.size(self.path) == 1:  # which SQLite takes for an empty database
+            raise schema.not_ours()
+        return schema.is_empty(cursor)
+
+    def _open_to_read(self, stamp: files.Stamp | None) -> sqlite3.Cursor:
+        if os.path.isfile(self.path) and not files.size(self.path):
+            raise Absent("holds no budgets")  # SQLite would delete any log beside it
+        try:
+            cursor = files.connect_to_read(self.path, stamp).cursor()
+        except OSError as error:
+            raise Outage(f"cannot be read ({error.strerror})", sent=False) from None
+        try:
+            if self._is_empty(cursor):
+                raise Absent("holds no budgets")
+        except BaseException:
+            cursor.connection.close()
+            raise
+        self._stamp, self._cursor = stamp, cursor
+        return cursor
 
     def _open(self, create: bool) -> sqlite3.Cursor:
+        self.close()
         if os.path.isfile(self.path) and not os.access(self.path, os.W_OK):
             # SQLite would open it, and leave helper files that stay read-only after it is mended.
             raise Outage("cannot be written; check its permissions", sent=False)
-        connection = self._connect("rwc" if create else "rw")
+        before = files.inode(self.path)
+        connection = files.connect(self.path, "mode=rwc" if create else "mode=rw")
         try:
             cursor = connection.cursor()
             # Nothing is written, not even a setting, until the file is known to be ours or empty.
             if self._is_empty(cursor):
                 if not create:
-                    raise Unusable("holds no budgets")
+                    raise Absent("holds no budgets")
                 cursor.execute("PRAGMA page_size = 2048")  # each step rewrites several pages
                 cursor.execute("BEGIN IMMEDIATE")
                 if self._is_empty(cursor):
-                    for statement in _SCHEMA.split(";"):
-                        cursor.execute(statement)
-                    cursor.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-                    cursor.execute(f"PRAGMA user_version = {FORMAT}")
+                    if not files.size(self.path):
+                        files.remove_logs(self.path)
+                    schema.create(cursor)
                 cursor.execute("COMMIT")
             for setting in (
                 "journal_mode = WAL",
@@ -143,31 +213,17 @@ class Database:
                 "wal_autocheckpoint = 0",
                 "secure_delete = FAST",
                 f"journal_size_limit = {_LOG_BYTES}",
+                "user_version",  # a first read, which opens the log
             ):
                 cursor.execute(f"PRAGMA {setting}").fetchall()
+            opened = files.inodes(self.path)
+            if before not in (None, opened[0]):
+                raise _Overtaken
         except BaseException:
             connection.close()
             raise
-        self._cursor, self._steps = cursor, 0
+        self._inodes, self._cursor, self._steps = opened, cursor, 0
         return cursor
-
-    def _is_empty(self, cursor: sqlite3.Cursor) -> bool:
-        """Raises for a file that is neither empty nor in this release's format."""
-        [(owner, version, tables)] = cursor.execute(
-            "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_master)"
-            " FROM pragma_application_id, pragma_user_version"
-        ).fetchall()
-        if owner == APPLICATION_ID:
-            if version != FORMAT:
-                raise other_format(version)
-            found = {name for (name,) in cursor.execute("SELECT name FROM sqlite_master")}
-            if missing := _SCHEMA_NAMES - found:
-                raise damaged(f"{min(missing)} is missing")
-            return False
-        # SQLite takes a file of one byte for an empty database.
-        if owner or version or tables or _size(self.path) == 1:
-            raise Unusable("is not an earmark database; give earmark a file of its own")
-        return True
 
     def _checkpoint(self, cursor: sqlite3.Cursor) -> None:
         """Fold a long log into the file while holding the write lock.
@@ -175,71 +231,66 @@ class Database:
         Before SQLite 3.51.3, a checkpoint that races with a write can damage the file, and
         automatic checkpoints run after the lock is released.
         """
-        if _size(f"{self.path}-wal") > _LOG_BYTES:
+        if files.size(f"{self.path}-wal") > _LOG_BYTES:
             cursor.execute("BEGIN IMMEDIATE")
-            with suppress(sqlite3.OperationalError), closing(self._connect("rw")) as second:
+            with (
+                suppress(sqlite3.OperationalError),
+                closing(files.connect(self.path, "mode=rw")) as second,
+            ):
                 second.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
             cursor.execute("COMMIT")
 
-    def _failure(self, error: sqlite3.Error, code: int, create: bool) -> Outage:
+    def _failure(self, error: sqlite3.Error, code: int, create: bool, writes: bool) -> Outage:
+        if os.path.isdir(self.path):
+            return Unusable("is a directory, not a file")
         if code == sqlite3.SQLITE_NOTADB:
             return Unusable("is damaged, or is not a database; restore it, or use another file")
         if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CONSTRAINT, 0):
             return damaged(str(error))
         if code != sqlite3.SQLITE_CANTOPEN:
-            return Outage(f"cannot be written ({error})")
-        if os.path.isdir(self.path):
-            return Unusable("is a directory, not a file")
-        if not os.path.isdir(os.path.dirname(self.path)):
+            return Outage(f"cannot be {'written' if writes else 'read'} ({error})")
+        directory = os.path.dirname(self.path)
+        if not os.path.isdir(directory):
             return Outage("cannot be opened, because its directory does not exist", sent=False)
-        if not create and not os.path.exists(self.path):
-            return Unusable("does not exist")
+        if not (create and writes) and os.access(directory, os.X_OK) and not files.inode(self.path):
+            return Absent("does not exist")
         return Outage("cannot be opened; check its permissions and its directory's", sent=False)
 
 
-def _size(path: str) -> int:
-    try:
-        return os.stat(path).st_size
-    except OSError:
-        return 0
+class _Databases:
+    """One `Database` for each path, all of which are closed while Python forks."""
+
+    def __init__(self) -> None:
+        self._by_path: WeakValueDictionary[str, Database] = WeakValueDictionary()
+        self.forked()
+        watch_forks(self)
+
+    def forked(self) -> None:
+        self._lock = threading.RLock()
+        self._paused: list[Database] = []
+        _jitter.seed()
+
+    def at(self, path: str) -> Database:
+        notice_fork()
+        with self._lock:
+            return self._by_path.get(path) or self._by_path.setdefault(path, Database(path))
+
+    def pause(self) -> None:
+        notice_fork()
+        self._lock.acquire()
+        for database in list(self._by_path.values()):
+            database.lock.acquire()
+            self._paused.append(database)
+            database.close()
+
+    def resume(self) -> None:
+        while self._paused:
+            self._paused.pop().lock.release()
+        self._lock.release()
 
 
-_databases: WeakValueDictionary[str, Database] = WeakValueDictionary()
-_registry = threading.RLock()
-_paused: list[Database] = []
-
-
-def database_at(path: str) -> Database:
-    with _registry:
-        return _databases.setdefault(path, Database(path))
-
-
-def _before_fork() -> None:
-    """Close every connection, so that the child inherits none.
-
-    Leaving an inherited connection alone is not enough. SQLite remembers per process which files
-    it has locked, so a child's new connection would trust locks that only the parent holds.
-    """
-    _registry.acquire()
-    for database in list(_databases.values()):
-        database.lock.acquire()
-        _paused.append(database)
-        database.close()
-
-
-def _after_fork() -> None:
-    while _paused:
-        _paused.pop().lock.release()
-    _registry.release()
-
-
-def _in_child() -> None:
-    global _registry
-    _registry = threading.RLock()
-    while _paused:
-        _paused.pop().lock = threading.Lock()  # the old one may have had waiters
-    _jitter.seed()
-
+_databases = _Databases()
+database_at = _databases.at
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_in_child)
+    os.register_at_fork(before=_databases.pause, after_in_parent=_databases.resume)

@@ -1,0 +1,64 @@
+"""The tables of a file, and how one of ours is told from any other."""
+
+import sqlite3
+from typing import Final
+
+from ..shared.backend import FORMAT, Unusable, damaged, other_format
+
+APPLICATION_ID: Final = int.from_bytes(b"ermk")
+
+_SCHEMA: Final = """
+CREATE TABLE ledgers (root TEXT PRIMARY KEY, ledger INTEGER NOT NULL, head TEXT NOT NULL)
+    WITHOUT ROWID;
+CREATE TABLE scopes (ledger INTEGER, path TEXT, state TEXT NOT NULL, PRIMARY KEY (ledger, path))
+    WITHOUT ROWID;
+CREATE TABLE reviews (ledger INTEGER, due REAL, path TEXT, PRIMARY KEY (ledger, due, path))
+    WITHOUT ROWID;
+CREATE TABLE buckets (ledger INTEGER, path TEXT, span TEXT, packed BLOB NOT NULL,
+    PRIMARY KEY (ledger, path, span));
+CREATE TABLE holds (ledger INTEGER, id TEXT, queue INTEGER NOT NULL, place REAL NOT NULL,
+    at REAL NOT NULL, record TEXT NOT NULL, PRIMARY KEY (ledger, id)) WITHOUT ROWID;
+CREATE TABLE keys (ledger INTEGER, name TEXT, hold TEXT NOT NULL, until REAL NOT NULL,
+    PRIMARY KEY (ledger, name)) WITHOUT ROWID;
+CREATE TABLE history (ledger INTEGER, number INTEGER, day INTEGER NOT NULL, entry TEXT NOT NULL,
+    PRIMARY KEY (ledger, number)) WITHOUT ROWID;
+CREATE TABLE totals (ledger INTEGER, day INTEGER, payer TEXT, usd INTEGER, tokens INTEGER,
+    calls INTEGER, estimated INTEGER, PRIMARY KEY (ledger, day, payer)) WITHOUT ROWID;
+CREATE INDEX holds_in_order ON holds (ledger, queue, place);
+CREATE INDEX keys_in_order ON keys (ledger, until)
+"""
+_SCHEMA_NAMES: Final = frozenset(statement.split()[2] for statement in _SCHEMA.split(";"))
+
+
+def not_ours() -> Unusable:
+    return Unusable("is not an earmark database; give earmark a file of its own")
+
+
+def is_empty(cursor: sqlite3.Cursor) -> bool:
+    """Raises for a file that is neither empty nor in this release's format. Writes nothing."""
+    [(owner, version, tables)] = cursor.execute(
+        "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_master)"
+        " FROM pragma_application_id, pragma_user_version"
+    ).fetchall()
+    if owner == APPLICATION_ID:
+        check_format(cursor)
+        found = {name for (name,) in cursor.execute("SELECT name FROM sqlite_master")}
+        if missing := _SCHEMA_NAMES - found:
+            raise damaged(f"{min(missing)} is missing")
+        return False
+    if owner or version or tables:
+        raise not_ours()
+    return True
+
+
+def check_format(cursor: sqlite3.Cursor) -> None:
+    if (version := cursor.execute("PRAGMA user_version").fetchone()[0]) != FORMAT:
+        raise other_format(version)
+
+
+def create(cursor: sqlite3.Cursor) -> None:
+    """Fill an empty file, within the caller's transaction."""
+    for statement in _SCHEMA.split(";"):
+        cursor.execute(statement)
+    cursor.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+    cursor.execute(f"PRAGMA user_version = {FORMAT}")
