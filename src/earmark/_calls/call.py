@@ -25,7 +25,7 @@ from .nesting import current_call
 from .payers import Held, Order
 from .plan import Plan
 from .reserving import reserve
-from .run import current_run, paying
+from .run import active_run, paying
 
 _UNKNOWN_COST: Final = "a call to {} has no known cost and was charged nothing; set an estimate"
 
@@ -59,7 +59,7 @@ class Call:
         self.plan = plan
         self.args = args
         self.kwargs = kwargs
-        self.run = current_run.get()
+        self.run = active_run.get()
         self.caller = current_call.get()
         self.tracker = plan.tracker
         self.estimate = plan.estimate

@@ -20,7 +20,7 @@ from .checking import checked_keys, to_tracker
 from .gates import Gate
 from .learning import Learner
 from .payers import Order, money_cap, payers, rank
-from .run import current_run
+from .run import active_run
 from .watching import Watch
 
 
@@ -187,7 +187,7 @@ class Plan:
         if self._own is not None:
             self._own.reset()
         if self.watch is not None:
-            run = current_run.get()
+            run = active_run.get()
             self.watch.reset(run._history if run else None)
 
 

@@ -1,7 +1,7 @@
 """`Run`: one task's own cap and loop history."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, Token
 from functools import wraps
 from inspect import iscoroutine
@@ -12,9 +12,13 @@ from .._policies.loops import History
 from .._policies.tracker import BudgetTracker
 from .._rules.amounts import Amount
 from .._rules.errors import EarmarkError, GuardTripped
+from .._rules.tally import Tally
 from .._runtime.callables import kind_of
+from .._runtime.contexts import restore, setting
+from .._runtime.locks import SharedLock
 from .checking import to_tracker
-from .nesting import current_call, restore
+from .nesting import current_call
+from .summary import Spending, Summary
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -22,7 +26,8 @@ R = TypeVar("R")
 _TRIPS_KEPT: Final = 1000
 _HALTING: Final = ("budget", "loop", "context")
 
-current_run: ContextVar["Run | None"] = ContextVar("earmark_run", default=None)
+active_run: ContextVar["Run | None"] = ContextVar("earmark_run", default=None)
+_shared = SharedLock()
 
 
 def paying(own: BudgetTracker | None, run: "Run | None") -> list[BudgetTracker]:
@@ -46,18 +51,21 @@ class Run:
             raise TypeError(f"halt must be True or False, not {type(halt).__name__}")
         self.budget: BudgetTracker = to_tracker(budget, "run")
         self.trips: list[GuardTripped] = []
+        self.wrapped_up = False
         self._halt = halt
         self._halted: list[GuardTripped] = []  # a list, so that the first of racing threads wins
         self._history = History()
+        self._spending = Spending()
+        self._meter: object = None
         self._token: Token[Run | None] | None = None
         self._runs: tuple[Run, ...] = (self,)  # this one, and those around it
+        self._closed = False
 
     def __enter__(self) -> Self:
         if self._token is not None:
             raise EarmarkError("this Run is already in use; make a new one for each task")
-        outer = current_run.get()
-        self._runs = (self, *(run for run in (outer._runs if outer else ()) if run is not self))
-        self._token = current_run.set(self)
+        self._open()
+        self._token = active_run.set(self)
         return self
 
     def __exit__(
@@ -66,9 +74,7 @@ class Run:
         token, self._token = self._token, None
         if token is not None:
             restore(token)
-        # A cancellation or an interrupt must go on its way.
-        if self._halted and error is not self._halted[0] and isinstance(error, Exception | None):
-            raise self._halted[0]
+        self._close(error)
 
     async def __aenter__(self) -> Self:
         return self.__enter__()
@@ -86,7 +92,7 @@ class Run:
 
         @contextmanager
         def inside() -> Iterator[None]:
-            run, call = current_run.set(self), current_call.set(caller)
+            run, call = active_run.set(self), current_call.set(caller)
             try:
                 yield
             finally:
@@ -108,17 +114,47 @@ class Run:
         bound = coroutine if kind_of(fn) == "coroutine" else plain
         return cast(Callable[P, R], wraps(fn, updated=())(bound))
 
+    def summary(self) -> Summary:
+        """What each guard and model was charged in this run and those inside it, dearest first."""
+        with _shared.lock:
+            return self._spending.summary()
+
+    # A task that is run in pieces is opened once, entered for each piece, and closed once.
+
+    def _open(self) -> None:
+        """Start, inside the runs that are active here."""
+        outer = active_run.get()
+        self._runs = (self, *(run for run in (outer._runs if outer else ()) if run is not self))
+        self._closed = False
+
+    def _entered(self) -> AbstractContextManager[None]:
+        return setting(active_run, self)
+
+    def _close(self, error: BaseException | None = None) -> None:
+        """End. What halted the run is raised in place of its `error` or its result."""
+        self._closed = True
+        # A cancellation or an interrupt must go on its way.
+        if self._halted and error is not self._halted[0] and isinstance(error, Exception | None):
+            raise self._halted[0]
+
+    # What claims ask and tell.
+
     def _halted_by(self) -> GuardTripped | None:
         for run in self._runs:
             if run._halted:
                 return run._halted[0]
         return None
 
-    def _record(self, trip: GuardTripped) -> None:
+    def _record(self, trip: GuardTripped, halts: bool = True) -> None:
         if trip is self._halted_by():
             return
         for run in self._runs:
             if len(run.trips) < _TRIPS_KEPT:
                 run.trips.append(trip)
-            if run._halt and not run._halted and trip.reason in _HALTING:
+            if halts and run._halt and not run._halted and trip.reason in _HALTING:
                 run._halted.append(trip)
+
+    def _charge(self, label: str, amount: Tally, estimated: int) -> None:
+        with _shared.lock:
+            for run in self._runs:
+                run._spending.add(label, amount, estimated)

@@ -17,7 +17,7 @@ from .call import Call
 from .nesting import current_call
 from .payers import Order
 from .plan import Plan
-from .run import current_run
+from .run import active_run
 
 
 def shortcut(plan: Plan, order: Order, long_way: Callable[..., Any]) -> Callable[..., Any]:
@@ -31,7 +31,7 @@ def shortcut(plan: Plan, order: Order, long_way: Callable[..., Any]) -> Callable
         return call
 
     def guarded(*args: Any, **kwargs: Any) -> Any:
-        if current_run.get() is not None or current_call.get() is not None:
+        if active_run.get() is not None or current_call.get() is not None:
             return long_way(*args, **kwargs)
         round = None
         try:

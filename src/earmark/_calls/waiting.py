@@ -20,27 +20,43 @@ class Patience:
         self._deadline = time.monotonic() + seconds
         self._pause = _FIRST_PAUSE
 
+    def left(self) -> float:
+        return self._deadline - time.monotonic()
+
     def pause(self, refusal: BudgetExceededError, callers: Iterable[Hold]) -> float | None:
         """How long to sleep before trying again, or `None` if there is no point."""
-        left, after = self._deadline - time.monotonic(), refusal.retry_after
-        if after is None or after > left or _blocked_by(callers, refusal):
+        after = refusal.retry_after
+        if after is None or after > self.left() or _blocked_by(callers, refusal):
             return None
+        return min(after, _LONGEST_SLEEP) if after else self.brief_pause()
+
+    def brief_pause(self) -> float:
         pause, self._pause = self._pause, min(2 * self._pause, _LONGEST_PAUSE)
-        if after:
-            return min(after, _LONGEST_SLEEP)
         # At random, or callers that came together would all ask together, and all sleep again.
-        return min(pause * os.urandom(1)[0] / 255, left)
+        return max(0, min(pause * os.urandom(1)[0] / 255, self.left()))
+
+    def may_wait(self, refusal: BudgetExceededError, callers: Iterable[Hold]) -> bool:
+        """Whether time is left, and there is more to wait for than the call's own callers."""
+        own = _held_by(callers, refusal)
+        only_own = own and _count(refusal.reserved, refusal) <= own and not refusal.retry_after
+        return self.left() > 0 and not only_own
 
 
 def _blocked_by(callers: Iterable[Hold], refusal: BudgetExceededError) -> bool:
     """Whether the call could only fit once its own callers, who are waiting for it, had settled."""
-    unit = UNITS.index(refusal.unit)
-    scale = 1 if unit else NANOS
-    own = sum(
-        unpack(hold.ask.amount)[unit]
-        for hold in callers
+    if not (own := _held_by(callers, refusal)):
+        return False
+    spent = 0 if refusal.retry_after else refusal.spent  # spend that rolls off is not in the way
+    return own + (_count(refusal.requested, refusal) or 1) > _count(refusal.cap - spent, refusal)
+
+
+def _held_by(holds: Iterable[Hold], refusal: BudgetExceededError) -> int:
+    return sum(
+        unpack(hold.ask.amount)[UNITS.index(refusal.unit)]
+        for hold in holds
         if any(within(path, refusal.scope) for path in hold.ask.view.paths)
     )
-    spent = 0 if refusal.retry_after else refusal.spent  # spend that rolls off is not in the way
-    need, room = round(refusal.requested * scale) or 1, round((refusal.cap - spent) * scale)
-    return own > 0 and own + need > room
+
+
+def _count(figure: float, refusal: BudgetExceededError) -> int:
+    return round(figure * NANOS if refusal.unit == "usd" else figure)

@@ -1,6 +1,7 @@
 """What `on_trip` and `on_warn` receive."""
 
-from typing import Literal, Required, TypedDict
+from collections.abc import Callable
+from typing import Literal, Required, TypeAlias, TypedDict
 
 from .tally import Unit
 
@@ -24,3 +25,6 @@ class Event(TypedDict, total=False):
     cycle: list[str]
     repeats: int
     tokens: int
+
+
+Hook: TypeAlias = Callable[[Event], object]

@@ -69,6 +69,7 @@ class Driver:
     """Waits by blocking the thread."""
 
     offloads = False
+    waits = True
 
     def signal(self) -> Signal:
         return Signal()
@@ -86,6 +87,8 @@ class WouldBlock(Exception):
 
 
 class _Impatient(Driver):
+    waits = False
+
     def signal(self) -> Signal:
         raise WouldBlock
 

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 from .._calls.call import Call
 from .._calls.payers import Order
 from .._calls.plan import Plan, make_plan
-from .._calls.run import Run, current_run
+from .._calls.run import Run, active_run
 from .._policies.detector import LoopDetector
 from .._policies.fingerprints import digest
 from .._policies.tracker import BudgetTracker
@@ -63,7 +63,7 @@ class Session:
             pass  # entering is how it learns of the runs around it
 
     def inside(self) -> AbstractContextManager[None]:
-        return setting(current_run, self._run)
+        return setting(active_run, self._run)
 
     def fail(self, error: Exception) -> None:
         """Stop the task for a reason that is not a trip, even if `error` is swallowed."""
@@ -120,7 +120,7 @@ class ToolWatch:
                 self._plans[name] = policy.tool_plan(
                     name, self._note if policy.warn_model else None
                 )
-        with setting(current_run, self._run):
+        with setting(active_run, self._run):
             return _ToolCall(self._plans[name], (arguments,), {})
 
     def _note(self, event: Event) -> None:
