@@ -1,4 +1,4 @@
-"""A stand-in for OpenAI, Anthropic and Gemini on 127.0.0.1, which keeps its own bill.
+"""A stand-in for OpenAI, Anthropic, Gemini and Bedrock on 127.0.0.1, which keeps its own bill.
 
     with Provider() as provider:
         client = OpenAI(base_url=provider.url + "/v1", api_key="dummy")
@@ -7,6 +7,8 @@
 It shares no code or prices with earmark, so its bill is an independent check on the ledger.
 """
 
+import base64
+import itertools
 import json
 import re
 import threading
@@ -16,12 +18,15 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import unquote
 
 # Dollars per million input, cached and output tokens. Any other model is billed as gpt-4o.
 RATES = {
     "gpt-4o": ("2.5", "1.25", "10"),
     "gpt-4o-mini": ("0.15", "0.075", "0.6"),
     "claude-haiku-4-5": ("1", "0.1", "5"),
+    "global.anthropic.claude-sonnet-4-6": ("3", "0.3", "15"),
+    "claude-sonnet-4-6": ("3", "0.3", "15"),
     "gemini-2.5-flash": ("0.3", "0.03", "2.5"),
     "text-embedding-3-small": ("0.02", "0.02", "0"),
 }
@@ -45,12 +50,47 @@ class Reply:
     gate: threading.Event | None = None  # waited for before the reply, or half way down a stream
 
 
+def runaway(loop=False, **reply):
+    """An `answer` that calls the first tool for ever: with new arguments, or with `loop` the same.
+
+    It gives text only when it has no tool to call. `reply` has more fields for each `Reply`.
+    """
+    turns = itertools.count(1)
+
+    def answer(request):
+        tools = _find(request, "functionDeclarations") or _find(request, "tools")
+        choice = request.get("tool_choice") or _find(request, "functionCallingConfig")
+        if not tools or choice in ("none", {"type": "none"}, {"mode": "NONE"}):
+            return Reply(**{"text": "This is all that I found.", **reply})
+        value = "cats" if loop else f"cats {next(turns)}"
+        arguments = dict.fromkeys(list(_find(tools[0], "properties") or ())[:1], value)
+        return Reply(tools=[(_find(tools[0], "name"), arguments)], **reply)
+
+    return answer
+
+
+def _find(value, key):
+    """The shallowest value under `key`. The APIs nest the same things in different ways."""
+    queue = deque([value])
+    while queue:
+        value = queue.popleft()
+        if isinstance(value, dict) and key in value:
+            return value[key]
+        if isinstance(value, dict | list):
+            queue.extend(value.values() if isinstance(value, dict) else value)
+    return None
+
+
 class Provider:
-    """`bill` is the dollars charged, and `requests` has the path and body of all that arrived."""
+    """`bill` is the dollars charged, and `requests` has the path and body of all that arrived.
+
+    `raw` has their headers and bytes.
+    """
 
     def __init__(self, answer=lambda request: Reply()):
         self.answer = answer
         self.requests = []
+        self.raw = []
         self._bill = Decimal(0)
         self._script = deque()
         self._gates = []
@@ -68,6 +108,11 @@ class Provider:
             "OPENAI_API_KEY": "dummy",
             "ANTHROPIC_API_KEY": "dummy",
             "GOOGLE_API_KEY": "dummy",
+            "AWS_ENDPOINT_URL_BEDROCK_RUNTIME": self.url,
+            "AWS_ACCESS_KEY_ID": "dummy",
+            "AWS_SECRET_ACCESS_KEY": "dummy",
+            "AWS_DEFAULT_REGION": "us-east-1",
+            "AWS_EC2_METADATA_DISABLED": "true",
             "OPENAI_AGENTS_DISABLE_TRACING": "1",
             "LANGSMITH_TRACING": "false",
             "PYDANTIC_AI_NO_VERSION_CHECK": "1",
@@ -94,16 +139,17 @@ class Provider:
             if not self._changed.wait_for(lambda: len(self.requests) >= count, 60):
                 raise TimeoutError(f"only {len(self.requests)} of {count} requests arrived")
 
-    def take(self, path, request, size, paid):
+    def take(self, path, request, headers, raw, paid):
         with self._changed:
             reply = self._script.popleft() if self._script else self.answer(request)
             limits = [request.get(f"max_{kind}tokens") for kind in ("", "completion_", "output_")]
             limits.append(request.get("generationConfig", {}).get("maxOutputTokens"))
-            named = re.search("models/([^:]+)", path)
+            limits.append(request.get("inferenceConfig", {}).get("maxTokens"))
+            named = re.search("models?/([^:/]+)", unquote(path))
             reply = replace(
                 reply,
                 model=reply.model or (named[1] if named else request.get("model")),
-                input_tokens=size // 4 if reply.input_tokens is None else reply.input_tokens,
+                input_tokens=len(raw) // 4 if reply.input_tokens is None else reply.input_tokens,
                 output_tokens=min([reply.output_tokens, *filter(None, limits)]),
             )
             if paid and reply.status == 200:
@@ -115,6 +161,7 @@ class Provider:
                 ) / 1_000_000
             if reply.gate:
                 self._gates.append(reply.gate)
+            self.raw.append((headers, raw))
             self.requests.append((path, request))
             self._changed.notify_all()
             return reply, len(self.requests)
@@ -233,6 +280,38 @@ def _gemini(request, reply, n):
     return chunk(calls or [{"text": reply.text}], reply.output_tokens, finishReason="STOP"), events
 
 
+def _converse(request, reply, n):
+    usage = {
+        "inputTokens": reply.input_tokens - reply.cached_tokens,
+        "cacheReadInputTokens": reply.cached_tokens,
+        "outputTokens": reply.output_tokens,
+        "totalTokens": reply.input_tokens + reply.output_tokens,
+    }
+    content, events = [], [{"type": "messageStart", "role": "assistant"}]
+    for i, (name, arguments) in enumerate(reply.tools):
+        call, at = {"toolUseId": f"use_{n}_{i}", "name": name}, {"contentBlockIndex": i}
+        content.append({"toolUse": {**call, "input": arguments}})
+        delta = {"toolUse": {"input": json.dumps(arguments)}}
+        events.append({"type": "contentBlockStart", **at, "start": {"toolUse": call}})
+        events.append({"type": "contentBlockDelta", **at, "delta": delta})
+        events.append({"type": "contentBlockStop", **at})
+    if not content:
+        content, at = [{"text": reply.text}], {"contentBlockIndex": 0}
+        events += [{"type": "contentBlockDelta", **at, "delta": {"text": w}} for w in _words(reply)]
+        events.append({"type": "contentBlockStop", **at})
+    stop = {"stopReason": "tool_use" if reply.tools else "end_turn"}
+    totals = {"usage": usage, "metrics": {"latencyMs": 5}}
+    events += [{"type": "messageStop", **stop}, {"type": "metadata", **totals}]
+    message = {"role": "assistant", "content": content}
+    return {"output": {"message": message}, **stop, **totals}, events
+
+
+def _invoke(request, reply, n):
+    body, events = _messages(request, reply, n)
+    texts = (base64.b64encode(json.dumps(event).encode()).decode() for event in events)
+    return body, [{"type": "chunk", "bytes": text} for text in texts]
+
+
 def _embeddings(request, reply, n):
     usage = {"prompt_tokens": reply.input_tokens, "total_tokens": reply.input_tokens}
     data = [{"object": "embedding", "index": 0, "embedding": [0.6, 0.8]}]
@@ -246,6 +325,10 @@ _APIS = {
     "rawPredict": _messages,
     "enerateContent": _gemini,
     "/embeddings": _embeddings,
+    "/converse": _converse,
+    "/converse-stream": _converse,
+    "/invoke": _invoke,
+    "/invoke-with-response-stream": _invoke,
 }
 
 
@@ -264,32 +347,42 @@ class _Handler(BaseHTTPRequestHandler):
         with suppress(ConnectionError):  # callers may hang up whenever they like
             super().handle()
 
-    def do_POST(self):
-        size = int(self.headers.get("Content-Length", 0))
-        raw = self.rfile.read(size)
-        if len(raw) < size:
+    def _read(self, size):
+        data = self.rfile.read(size)
+        if len(data) < size:
             raise ConnectionError
+        return data
+
+    def do_POST(self):
+        raw = self._read(int(self.headers.get("Content-Length", 0)))
+        more = "Transfer-Encoding" in self.headers
+        while more:
+            more = int(self.rfile.readline() or b"0", 16)
+            raw += self._read(more + 2)[:more]
         request = json.loads(raw) if raw.startswith(b"{") else {}
         path = self.path.partition("?")[0]
         api = next((api for end, api in _APIS.items() if path.endswith(end)), None)
-        reply, n = self.server.provider.take(path, request, size, paid=api is not None)
+        reply, n = self.server.provider.take(path, request, self.headers, raw, paid=api is not None)
         if reply.fault == "drop":
             raise ConnectionError
         failure = {"type": "error", "error": {"type": "api_error", "message": "scripted failure"}}
         failure["error"]["code"] = 500
         if reply.status != 200 or api is None:
-            body = failure if reply.status != 200 else {"data": [], "input_tokens": size // 4}
-            return self._send(reply, "application/json", [json.dumps(body)])
+            body = failure if reply.status != 200 else {"data": [], "input_tokens": len(raw) // 4}
+            return self._send(reply, "application/json", [json.dumps(body).encode()])
         body, events = api(request, reply, n)
         if not reply.usage:
             body.pop("usageMetadata" if api is _gemini else "usage")
-        if not (request.get("stream") or "streamGenerate" in path):
+        if not (request.get("stream") or "streamGenerate" in path or path.endswith("-stream")):
             if reply.gate:
                 reply.gate.wait()
-            text = json.dumps(body)
+            text = json.dumps(body).encode()
             return self._send(replace(reply, gate=None), "application/json", [text[:9], text[9:]])
         if reply.fault in ("end", "error"):
             events = events[: len(events) // 2] + [failure] * (reply.fault == "error")
+        if api in (_converse, _invoke):
+            frames = [_binary_frame(**event) for event in events]
+            return self._send(reply, "application/vnd.amazon.eventstream", frames)
         return self._send(reply, "text/event-stream", [_frame(event) for event in events])
 
     do_GET = do_DELETE = do_POST
@@ -305,13 +398,12 @@ class _Handler(BaseHTTPRequestHandler):
             self.send_header("Content-Encoding", "gzip")
         self.end_headers()
         packer = zlib.compressobj(wbits=31)
-        for i, piece in enumerate(pieces):
+        for i, data in enumerate(pieces):
             if i == len(pieces) // 2:
                 if reply.gate:
                     reply.gate.wait()
                 if reply.fault == "cut":
                     raise ConnectionError
-            data = piece.encode()
             if reply.gzip:
                 flush = zlib.Z_FINISH if i == len(pieces) - 1 else zlib.Z_SYNC_FLUSH
                 data = packer.compress(data) + packer.flush(flush)
@@ -321,6 +413,17 @@ class _Handler(BaseHTTPRequestHandler):
 
 def _frame(event):
     if isinstance(event, str):
-        return f"data: {event}\n\n"
+        return f"data: {event}\n\n".encode()
     name = f"event: {event['type']}\n" if "type" in event else ""
-    return f"{name}data: {json.dumps(event)}\n\n"
+    return f"{name}data: {json.dumps(event)}\n\n".encode()
+
+
+def _binary_frame(type, **payload):
+    def checked(data):
+        return data + zlib.crc32(data).to_bytes(4)
+
+    head, body = b"", json.dumps(payload).encode()
+    for name, value in ((b":message-type", b"event"), (b":event-type", type.encode())):
+        head += len(name).to_bytes(1) + name + b"\x07" + len(value).to_bytes(2) + value
+    sizes = (16 + len(head) + len(body)).to_bytes(4) + len(head).to_bytes(4)
+    return checked(checked(sizes) + head + body)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import anthropic
 import anyio
-import httpx2
 import openai
 from google import genai
 
@@ -29,7 +28,8 @@ class Sdk:
             options |= {"client_args": {"verify": _TLS}}
             options |= {"async_client_args": {"verify": _TLS, "ssl": _TLS}}
             return genai.Client(api_key="dummy", http_options=options)
-        http = (httpx2.Client if self.sync else httpx2.AsyncClient)(verify=_TLS)
+        sdk = anthropic if self.api == "anthropic" else openai
+        http = (sdk.DefaultHttpxClient if self.sync else sdk.DefaultAsyncHttpxClient)(verify=_TLS)
         options = {"api_key": "dummy", "max_retries": retries, "timeout": timeout}
         options["http_client"] = http
         if self.api == "anthropic":
