@@ -7,8 +7,9 @@ import sys
 from collections.abc import Sequence
 
 from .._rules.errors import EarmarkError
-from .arguments import UsageError, parse
+from .arguments import parse
 from .output import note
+from .values import UsageError
 
 
 def main(argv: Sequence[str] | None = None) -> int:

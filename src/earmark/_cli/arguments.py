@@ -3,24 +3,19 @@
 import os
 import re
 import time
-from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
+from argparse import SUPPRESS, ArgumentParser, Namespace
 from collections.abc import Callable, Sequence
 from datetime import UTC
-from typing import Final, NoReturn, TypeVar, get_args
+from typing import Final, NoReturn, get_args
 
-from .._rules.amounts import to_nanos, to_seconds
+from .._rules.amounts import to_nanos
 from .._rules.entries import Kind
 from .._rules.periods import zone
 from . import activity, control, dates, report, status
-
-T = TypeVar("T")
+from .values import UsageError, count, explained, seconds
 
 _SCOPE: Final = 'names joined by "/", such as acme/c-17'
 _STORE: Final = "sqlite:///file.db or redis://host (default: $EARMARK_STORE)"
-
-
-class UsageError(Exception):
-    pass
 
 
 class _Parser(ArgumentParser):
@@ -59,7 +54,7 @@ def _parser() -> ArgumentParser:
     _add_limit(parser, f"the N fullest scopes (default: {status.SHOWN} in a table)")
     parser.add_argument("--watch", action="store_true", help="show it again until Ctrl-C")
     parser.add_argument(
-        "--interval", metavar="SECONDS", type=_explained(_seconds), default=2, help="(default: 2)"
+        "--interval", metavar="SECONDS", type=explained(seconds), default=2, help="(default: 2)"
     )
 
     parser = command(activity.holds, "list the open holds, oldest first")
@@ -85,7 +80,7 @@ def _parser() -> ArgumentParser:
 
     grant = change(control.grant, "add room under each dollar limit until it rolls over")
     grant.add_argument(
-        "nanos", metavar="USD", type=_explained(_nanos), help="such as 5 or 0.25; shells eat a $"
+        "nanos", metavar="USD", type=explained(_nanos), help="such as 5 or 0.25; shells eat a $"
     )
     for parser in grant, change(control.freeze, "refuse every new call in a scope and below it"):
         parser.add_argument("--new", action="store_true", help="SCOPE need not have been used yet")
@@ -105,38 +100,14 @@ def _add_range(parser: ArgumentParser) -> None:
     parser.add_argument("--since", metavar="WHEN", help=f"such as {dates.EXAMPLES}")
     parser.add_argument("--until", metavar="WHEN", help="a day or a month is included, to its end")
     parser.add_argument(
-        "--tz", metavar="ZONE", type=_explained(zone), default="UTC", help="(default: UTC)"
+        "--tz", metavar="ZONE", type=explained(zone), default="UTC", help="(default: UTC)"
     )
 
 
 def _add_limit(parser: ArgumentParser, words: str) -> None:
     group = parser.add_mutually_exclusive_group()
-    group.add_argument("--limit", metavar="N", type=_explained(_count), help=f"only {words}")
+    group.add_argument("--limit", metavar="N", type=explained(count), help=f"only {words}")
     group.add_argument("--all", action="store_true", help="leave nothing out")
-
-
-def _explained(convert: Callable[[str], T]) -> Callable[[str], T]:
-    """argparse drops the message of a `ValueError`."""
-
-    def explained(text: str) -> T:
-        try:
-            return convert(text)
-        except ValueError as error:
-            raise ArgumentTypeError(str(error)) from None
-
-    return explained
-
-
-def _count(text: str) -> int:
-    if not re.fullmatch("[0-9]{1,15}", text) or not int(text):
-        raise ValueError(f'"{text}" is not a whole number above 0')
-    return int(text)
-
-
-def _seconds(text: str) -> float:
-    if not re.fullmatch(r"[0-9]*\.?[0-9]+s?", text):
-        raise ValueError(f'"{text}" is not a number of seconds')
-    return to_seconds(float(text.removesuffix("s")), "it", least=0.1)
 
 
 def _nanos(text: str) -> int:
