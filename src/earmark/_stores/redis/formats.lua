@@ -1,25 +1,30 @@
 -- Format 1, as stored. Mirrors `shared/formats.py`.
 -- Numbers are formatted by hand, because `..` and cjson keep only 14 digits.
 
-local Text = {}
+local last_number, last_numeral
 
-local numerals = {[NEVER] = '1e300', [-NEVER] = '-1e300', [0] = '0'}
-
+-- The server's clock counts microseconds, and whole numbers are much the quicker to format.
 function Text.number(number)
-  local text = numerals[number]
-  if not text then
-    text = string.format(number % 1 == 0 and number < 2 ^ 53 and '%d' or '%.17g', number)
-    numerals[number] = text
-  end
-  return text
+  if number == 0 then return '0' end
+  if number == NEVER then return '1e300' end
+  if number == last_number then return last_numeral end
+  local part = number % 1
+  if part == 0 and number < 2 ^ 53 and number > -2 ^ 53 then return string.format('%d', number) end
+  local whole, micros = number - part, part * 1e6 + 0.5
+  micros = micros - micros % 1
+  local exact = whole >= 0 and whole < 2 ^ 33 and (whole * 1e6 + micros) / 1e6 == number
+  last_number = number
+  last_numeral = exact and string.format('%d.%06d', whole, micros) or string.format('%.17g', number)
+  return last_numeral
 end
 
 function Text.amount(amount)
-  return some(amount) and string.format('%d,%d,%d', amount[1], amount[2], amount[3]) or '0,0,0'
+  if amount[1] == 0 and amount[2] == 0 and amount[3] == 0 then return '0,0,0' end
+  return string.format('%d,%d,%d', amount[1], amount[2], amount[3])
 end
 
 function Text.optional(value)
-  if value ~= cjson.null then return value end
+  if value ~= null then return value end
 end
 
 function Text.quoted(text) return text and cjson.encode(text) or 'null' end
@@ -41,37 +46,38 @@ end
 
 function Text.read_scope(path, text)
   local row = cjson.decode(text)
-  local scope = {
-    path = path, limits = Text.optional(row[1]), each_child = Text.optional(row[2]),
-    frozen = row[3] == 1, lasting = row[4] == 1, review = Text.optional(row[5]), refusals = row[6],
-    since = row[7], last = row[8], held = {row[9], row[10], row[11]},
-    meters = {}, spans = {}, due = -NEVER,
+  local meters = row[12]
+  for i = 1, #meters do meters[i] = Text.read_meter(path, meters[i]) end
+  return {
+    path = path, limits = row[1] ~= null and row[1], each_child = row[2] ~= null and row[2],
+    frozen = row[3] == 1, lasting = row[4] == 1, review = row[5] ~= null and row[5],
+    refusals = row[6], since = row[7], last = row[8], held = {row[9], row[10], row[11]},
+    meters = meters,
   }
-  for i, stored in ipairs(row[12]) do
-    local span = stored[1]
-    local meter = {
-      span = span, born = stored[2], spent = {stored[3], stored[4], stored[5]},
-      grants = stored[6], marks = stored[7],
+end
+
+function Text.read_meter(path, row)
+  local span, spent = row[1], {row[3], row[4], row[5]}
+  if not row[10] then
+    return {
+      span = span, born = row[2], spent = spent, grants = row[6], marks = row[7],
+      start = row[8], finish = row[9],
     }
-    if stored[10] then
-      meter.window, meter.field = tonumber(string.sub(span, 9)), path .. '//' .. span
-      meter.first, meter.top_leaves = stored[8], stored[9]
-      meter.top = {stored[10], stored[11], stored[12]}
-    elseif stored[8] then
-      meter.start, meter.finish = stored[8], stored[9]
-    end
-    scope.meters[i], scope.spans[span] = meter, meter
   end
-  return scope
+  return {
+    span = span, born = row[2], spent = spent, grants = row[6], marks = row[7],
+    window = tonumber(string.sub(span, 9)), field = path .. '//' .. span,
+    first = row[8], top_leaves = row[9], top = {row[10], row[11], row[12]},
+  }
 end
 
 function Text.meter(meter)
   local grants, marks, rest = '', '', ''
-  for i, grant in ipairs(meter.grants) do
-    grants = string.format('%s%s[%.17g,%d]', grants, i > 1 and ',' or '', unpack(grant))
+  for i = 1, #meter.grants do
+    grants = string.format('%s%s[%.17g,%d]', grants, i > 1 and ',' or '', unpack(meter.grants[i]))
   end
-  for i, mark in ipairs(meter.marks) do
-    marks = string.format('%s%s["%s",%d,%d]', marks, i > 1 and ',' or '', unpack(mark))
+  for i = 1, #meter.marks do
+    marks = string.format('%s%s["%s",%d,%d]', marks, i > 1 and ',' or '', unpack(meter.marks[i]))
   end
   if meter.window then
     local first, top_leaves = Text.number(meter.first), Text.number(meter.top_leaves)
@@ -84,37 +90,43 @@ function Text.meter(meter)
 end
 
 function Text.scope(scope)
-  local meters = {}
-  for i, meter in ipairs(scope.meters) do meters[i] = Text.meter(meter) end
+  local meters = Text.meter(scope.meters[1])
+  for i = 2, #scope.meters do meters = meters .. ',' .. Text.meter(scope.meters[i]) end
   return '[' .. Text.quoted(scope.limits) .. ',' .. Text.quoted(scope.each_child)
     .. (scope.frozen and ',1' or ',0') .. (scope.lasting and ',1,' or ',0,')
     .. (scope.review and Text.number(scope.review) or 'null') .. ',' .. Text.number(scope.refusals)
     .. ',' .. Text.number(scope.since) .. ',' .. Text.number(scope.last)
-    .. ',' .. Text.amount(scope.held) .. ',[' .. table.concat(meters, ',') .. ']]'
+    .. ',' .. Text.amount(scope.held) .. ',[' .. meters .. ']]'
 end
 
 local known_views = {}
 
 function Text.read_view(text)
-  known_views[text] = known_views[text] or {chains = cjson.decode(text)}
-  return known_views[text]
+  local view = known_views[text]
+  if not view then
+    view = {chains = cjson.decode(text), gates = false, scopes = false, stamp = false}
+    known_views[text] = view
+  end
+  return view
 end
 
 function Text.read_ask(text)
-  local terms, payer, view = string.match(text, '^([^\n]*)\n([^\n]*)\n(.*)')
-  terms = cjson.decode(terms)
+  local first = string.find(text, '\n', 1, true)
+  local second = string.find(text, '\n', first + 1, true)
+  local terms = cjson.decode(string.sub(text, 1, first))
   return {
-    text = text, payer = payer, view = Text.read_view(view),
-    amount = {terms[1], terms[2], terms[3]}, lease = terms[4], key = Text.optional(terms[5]),
+    text = text, payer = string.sub(text, first + 1, second - 1),
+    view = Text.read_view(string.sub(text, second + 1)),
+    amount = terms, lease = terms[4], key = terms[5] ~= null and terms[5],
   }
 end
 
 function Text.read_hold(id, text)
-  local standing, ask = string.match(text, '^([^\n]*)\n(.*)')
-  local row = cjson.decode(standing)
+  local split = string.find(text, '\n', 1, true)
+  local row = cjson.decode(string.sub(text, 1, split))
   return {
-    id = id, ask = Text.read_ask(ask), state = row[1], at = row[2], expiry = row[3],
-    charged = {row[4], row[5], row[6]},
+    id = id, ask = Text.read_ask(string.sub(text, split + 1)), state = row[1], at = row[2],
+    expiry = row[3], charged = {row[4], row[5], row[6]},
   }
 end
 
@@ -134,16 +146,14 @@ function Text.entry(note)
     .. (note.shortfall and Text.finding(note.shortfall) or 'null') .. ']'
 end
 
-on_demand(Text, function()
-  function Text.first_path(view)
-    local chain = view.chains[1]
-    return chain[#chain][1]
-  end
+function Text.first_path(view)
+  local chain = view.chains[1]
+  return chain[#chain][1]
+end
 
-  -- A shortfall or a crossing: {path, span, unit, and then numbers}. Stored units count from 0.
-  function Text.finding(finding)
-    local parts = {cjson.encode(finding[1]), Text.quoted(finding[2]), finding[3] - 1}
-    for i = 4, #finding do parts[i] = Text.number(finding[i]) end
-    return '[' .. table.concat(parts, ',') .. ']'
-  end
-end)
+-- A shortfall or a crossing: {path, span, unit, and then numbers}. Stored units count from 0.
+function Text.finding(finding)
+  local parts = {cjson.encode(finding[1]), Text.quoted(finding[2]), finding[3] - 1}
+  for i = 4, #finding do parts[i] = Text.number(finding[i]) end
+  return '[' .. table.concat(parts, ',') .. ']'
+end

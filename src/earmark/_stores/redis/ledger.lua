@@ -1,16 +1,14 @@
 -- The ledger of one scope tree. Mirrors `_rules/ledger.py`.
 
-local Ledger = {}
-
 local ESTIMATED, SUCCEEDED, RELEASED = 1, 2, 4
 local SWEPT_PER_STEP = 100
 
 local stamp = 0 -- raised whenever a view's lookups may have gone stale
 
-function Ledger.has(how, flag) return math.floor(how / flag) % 2 == 1 end
+function Ledger.has(how, flag) return how % (2 * flag) >= flag end
 
 function Ledger.note(kind, hold, amount)
-  local entry = {time = ledger.now, kind = kind, hold = hold, amount = amount}
+  local entry = {time = ledger.now, kind = kind, hold = hold, amount = amount, spends = false}
   ledger.notes[#ledger.notes + 1] = entry
   return entry
 end
@@ -23,7 +21,7 @@ function Ledger.change(hold, state)
 end
 
 function Ledger.new_hold(id, ask)
-  return {id = id, ask = ask, at = ledger.now, expiry = 0, charged = ZERO}
+  return {id = id, ask = ask, at = ledger.now, expiry = 0, charged = ZERO, state = false}
 end
 
 function Ledger.watch(scope) scope.review = Scope.idle_at(scope, ledger.now) end
@@ -41,38 +39,48 @@ end
 -- Gives a view its `gates`, each a scope with its limits, and its `scopes`, each once.
 function Ledger.look_up(view)
   if view.stamp == stamp then return view end
-  local gates, scopes, pays = {}, {}, {}
-  for _, chain in ipairs(view.chains) do
-    local inherited
-    for _, link in ipairs(chain) do
+  local gates, scopes = {}, {}
+  for c = 1, #view.chains do
+    local chain, inherited = view.chains[c], nil
+    for i = 1, #chain do
+      local link = chain[i]
       local scope = Ledger.scope_at(link[1])
-      local own, each_child = Text.optional(link[2]), Text.optional(link[3])
+      local own, each_child = link[2] ~= null and link[2], link[3] ~= null and link[3]
       scope.limits, scope.each_child = scope.limits or own, scope.each_child or each_child
       local limits = own ~= '' and own or scope.limits ~= '' and scope.limits or inherited or ''
       if Scope.provide(scope, limits, ledger.now, ledger.expiries) then stamp = stamp + 1 end
       gates[#gates + 1] = {scope = scope, limits = limits}
-      if not pays[scope] then pays[scope], scopes[#scopes + 1] = true, scope end
+      if c == 1 or not Ledger.among(scope, scopes) then scopes[#scopes + 1] = scope end
       inherited = each_child or scope.each_child
     end
   end
-  view.gates, view.scopes, view.pays, view.stamp = gates, scopes, pays, stamp
+  view.gates, view.scopes, view.stamp = gates, scopes, stamp
   return view
 end
 
+function Ledger.among(scope, scopes)
+  for i = 1, #scopes do
+    if scopes[i] == scope then return true end
+  end
+end
+
 function Ledger.take(id, ask)
-  for _, scope in ipairs(ask.view.scopes) do scope.held = plus(scope.held, ask.amount) end
+  local scopes = ask.view.scopes
+  for i = 1, #scopes do scopes[i].held = Amount.plus(scopes[i].held, ask.amount) end
   local hold = Ledger.new_hold(id, ask)
   Ledger.change(hold, 'held')
   ledger.due = math.min(ledger.due, ledger.now + ask.lease)
-  if ask.key then ledger.keys[Ledger.key_name(ask)] = {id, NEVER} end
+  if ask.key then Store.set_key(Ledger.key_name(ask), {id, NEVER}) end
   Ledger.note('reserve', hold, ask.amount)
 end
 
 function Ledger.close(hold, held, amount, how, kind)
   local ask, entry = hold.ask, nil
-  for _, scope in ipairs(Ledger.look_up(ask.view).scopes) do
-    scope.held = minus(scope.held, held)
-    if some(amount) then Scope.charge(scope, ledger.now, amount, ledger.now) end
+  local scopes = Ledger.look_up(ask.view).scopes
+  for i = 1, #scopes do
+    local scope = scopes[i]
+    scope.held = Amount.minus(scope.held, held)
+    if Amount.some(amount) then Scope.charge(scope, ledger.now, amount, ledger.now) end
     if not scope.review then Ledger.watch(scope) end
   end
   if ask.key then Ledger.close_key(hold, how) end
@@ -95,7 +103,7 @@ function Ledger.settle(hold, amount, how)
   elseif hold.state == 'expired' then
     for _, scope in ipairs(Ledger.look_up(ask.view).scopes) do
       Scope.refund(scope, hold.at + ask.lease, ask.amount, hold.expiry, ledger.now)
-      scope.review = nil
+      scope.review = false
     end
     Ledger.close(hold, ZERO, amount, how, 'commit')
   end
@@ -114,137 +122,135 @@ function Ledger.demands_of(wishes)
   return demands
 end
 
-on_demand(Ledger, function()
-  function Ledger.declare(link)
-    local scope = Ledger.scope_at(link[1])
-    local limits, each_child = Text.optional(link[2]), Text.optional(link[3])
-    if limits and limits ~= scope.limits then
-      scope.limits = limits
-      Scope.provide(scope, limits, ledger.now, ledger.expiries)
-    end
-    scope.each_child, stamp = each_child or scope.each_child, stamp + 1
+function Ledger.declare(link)
+  local scope = Ledger.scope_at(link[1])
+  local limits, each_child = Text.optional(link[2]), Text.optional(link[3])
+  if limits and limits ~= scope.limits then
+    scope.limits = limits
+    Scope.provide(scope, limits, ledger.now, ledger.expiries)
   end
+  scope.each_child, stamp = each_child or scope.each_child, stamp + 1
+end
 
-  function Ledger.key_name(ask) return Text.first_path(ask.view) .. '//' .. ask.key end
+function Ledger.key_name(ask) return Text.first_path(ask.view) .. '//' .. ask.key end
 
-  function Ledger.close_key(hold, how)
-    local name = Ledger.key_name(hold.ask)
-    if Ledger.has(how, SUCCEEDED) then
-      ledger.keys[name] = {hold.id, ledger.now + DAY}
-      ledger.due = math.min(ledger.due, ledger.now + DAY)
-    else
-      local use = Store.key_use(name)
-      if use and use[1] == hold.id and use[2] == NEVER then ledger.keys[name] = false end
-    end
+function Ledger.close_key(hold, how)
+  local name = Ledger.key_name(hold.ask)
+  if Ledger.has(how, SUCCEEDED) then
+    Store.set_key(name, {hold.id, ledger.now + DAY})
+    ledger.due = math.min(ledger.due, ledger.now + DAY)
+  else
+    local use = Store.key_use(name)
+    if use and use[1] == hold.id and use[2] == NEVER then Store.set_key(name, false) end
   end
+end
 
-  function Ledger.expire(hold)
-    local ask = hold.ask
-    local scopes, expires = Ledger.look_up(ask.view).scopes, hold.at + ask.lease
-    ledger.expiries = ledger.expiries + 1
-    hold.expiry = ledger.expiries
-    Ledger.change(hold, 'expired')
-    for _, scope in ipairs(scopes) do
-      scope.held = minus(scope.held, ask.amount)
-      Scope.charge(scope, expires, ask.amount, ledger.now)
-      if not scope.review then Ledger.watch(scope) end
-    end
-    if ask.key then Ledger.close_key(hold, 0) end
-    local entry = Ledger.note('expiry', hold, ask.amount)
-    entry.time, entry.spends, entry.estimated = expires, true, true
+function Ledger.expire(hold)
+  local ask = hold.ask
+  local scopes, expires = Ledger.look_up(ask.view).scopes, hold.at + ask.lease
+  ledger.expiries = ledger.expiries + 1
+  hold.expiry = ledger.expiries
+  Ledger.change(hold, 'expired')
+  for _, scope in ipairs(scopes) do
+    scope.held = Amount.minus(scope.held, ask.amount)
+    Scope.charge(scope, expires, ask.amount, ledger.now)
+    if not scope.review then Ledger.watch(scope) end
   end
+  if ask.key then Ledger.close_key(hold, 0) end
+  local entry = Ledger.note('expiry', hold, ask.amount)
+  entry.time, entry.spends, entry.estimated = expires, true, true
+end
 
-  -- A script blocks the server, so each one does only so much. True if holds are still overdue.
-  function Ledger.sweep()
-    local now = ledger.now
-    local function due(key, most)
-      return redis.call('ZRANGEBYSCORE', key, '-inf', Text.number(now), 'LIMIT', 0, most)
-    end
-    local overdue = due(KEY.leases, SWEPT_PER_STEP + 1)
-    for i = 1, math.min(#overdue, SWEPT_PER_STEP) do Ledger.expire(Store.hold(overdue[i])) end
-    for _, timer in ipairs(due(KEY.timers, SWEPT_PER_STEP)) do
-      local name = string.sub(timer, 2)
-      if string.sub(timer, 1, 1) == 'k' then ledger.keys[name] = false else Store.scope(name) end
-    end
-    for _, scope in pairs(ledger.scopes) do
-      if scope and scope.review and scope.review <= now then
-        if some(scope.held) then
-          scope.review = nil
-        elseif Scope.idle_at(scope, now) > now then
-          Ledger.watch(scope)
-        else
-          Store.forget(scope)
-        end
+-- A script blocks the server, so each one does only so much. True if holds are still overdue.
+function Ledger.sweep()
+  local now = ledger.now
+  local function due(key, most)
+    return redis.call('ZRANGEBYSCORE', key, '-inf', Text.number(now), 'LIMIT', 0, most)
+  end
+  local overdue = due(KEY.leases, SWEPT_PER_STEP + 1)
+  for i = 1, math.min(#overdue, SWEPT_PER_STEP) do Ledger.expire(Store.hold(overdue[i])) end
+  for _, timer in ipairs(due(KEY.timers, SWEPT_PER_STEP)) do
+    local name = string.sub(timer, 2)
+    if string.sub(timer, 1, 1) == 'k' then Store.set_key(name, false) else Store.scope(name) end
+  end
+  for _, scope in pairs(ledger.scopes) do
+    if scope and scope.review and scope.review <= now then
+      if Amount.some(scope.held) then
+        scope.review = false
+      elseif Scope.idle_at(scope, now) > now then
+        Ledger.watch(scope)
+      else
+        Store.forget(scope)
       end
     end
-    ledger.swept, stamp = true, stamp + 1
-    return #overdue > SWEPT_PER_STEP
   end
+  ledger.swept, stamp = true, stamp + 1
+  return #overdue > SWEPT_PER_STEP
+end
 
-  function Ledger.batch_demands(wishes)
-    local demands, amounts, by_gate = {}, {}, {}
-    for _, wish in ipairs(wishes) do
-      local view = wish.ask.view
-      for _, scope in ipairs(view.scopes) do
-        amounts[scope] = plus(amounts[scope] or ZERO, wish.ask.amount)
-      end
-      for _, gate in ipairs(view.gates) do
-        local name = gate.scope.path .. '//' .. gate.limits
-        local demand = by_gate[name]
-        if not demand then
-          demand = {scope = gate.scope, limits = gate.limits, units = {}}
-          by_gate[name], demands[#demands + 1] = demand, demand
-        end
-        for unit = 1, 3 do demand.units[unit] = demand.units[unit] or wish.units[unit] end
-      end
+function Ledger.batch_demands(wishes)
+  local demands, amounts, by_gate = {}, {}, {}
+  for _, wish in ipairs(wishes) do
+    local view = wish.ask.view
+    for _, scope in ipairs(view.scopes) do
+      amounts[scope] = Amount.plus(amounts[scope] or ZERO, wish.ask.amount)
     end
-    for _, demand in ipairs(demands) do
-      local amount = amounts[demand.scope]
-      demand.amount = amount
-      demand.need = {math.max(1, amount[1]), math.max(1, amount[2]), math.max(1, amount[3])}
+    for _, gate in ipairs(view.gates) do
+      local name = gate.scope.path .. '//' .. gate.limits
+      local demand = by_gate[name]
+      if not demand then
+        demand = {scope = gate.scope, limits = gate.limits, units = {}}
+        by_gate[name], demands[#demands + 1] = demand, demand
+      end
+      for unit = 1, 3 do demand.units[unit] = demand.units[unit] or wish.units[unit] end
     end
-    return demands
   end
+  for _, demand in ipairs(demands) do
+    local amount = amounts[demand.scope]
+    demand.amount = amount
+    demand.need = {math.max(1, amount[1]), math.max(1, amount[2]), math.max(1, amount[3])}
+  end
+  return demands
+end
 
-  -- Finds the limit that will be the last to make room, the first wish it refuses, and how many.
-  function Ledger.refuse(wishes, demands, quiet)
-    local worst, scope
-    for _, demand in ipairs(demands) do
-      for _, short in ipairs(Scope.shortfalls(demand, ledger.now)) do
-        if not worst or worst[2] and (not short[2] or short[8] > worst[8]) then
-          worst, scope = short, demand.scope
-        end
+-- Finds the limit that will be the last to make room, the first wish it refuses, and how many.
+function Ledger.refuse(wishes, demands, quiet)
+  local worst, scope
+  for _, demand in ipairs(demands) do
+    for _, short in ipairs(Scope.shortfalls(demand, ledger.now)) do
+      if not worst or worst[2] and (not short[2] or short[8] > worst[8]) then
+        worst, scope = short, demand.scope
       end
     end
-    local first, count, amount = nil, 0, ZERO
-    for i, wish in ipairs(wishes) do
-      if wish.ask.view.pays[scope] then
-        first, count, amount = first or i, count + 1, plus(amount, wish.ask.amount)
-      end
-    end
-    if not quiet then
-      scope.refusals = scope.refusals + 1
-      Ledger.note('refusal', Ledger.new_hold(nil, wishes[first].ask), amount).shortfall = worst
-    end
-    return worst, first, count
   end
+  local first, count, amount = nil, 0, ZERO
+  for i, wish in ipairs(wishes) do
+    if Ledger.among(scope, wish.ask.view.scopes) then
+      first, count, amount = first or i, count + 1, Amount.plus(amount, wish.ask.amount)
+    end
+  end
+  if not quiet then
+    scope.refusals = scope.refusals + 1
+    Ledger.note('refusal', Ledger.new_hold(nil, wishes[first].ask), amount).shortfall = worst
+  end
+  return worst, first, count
+end
 
-  -- False if a grant has no dollar limit to raise.
-  function Ledger.control(ask, kind, usd)
-    local gates = Ledger.look_up(ask.view).gates
-    local scope, limits = gates[#gates].scope, gates[#gates].limits
-    if kind == 'grant' then
-      local capped = false
-      for _, caps in ipairs(Text.caps_of(limits)) do capped = capped or caps[1] >= 0 end
-      if not capped then return false end
-      Scope.grant(scope, ledger.now, limits, usd)
-    elseif kind == 'reset' then
-      Scope.reset(scope, ledger.now, ledger.expiries)
-    else
-      scope.frozen = kind == 'freeze'
-    end
-    Ledger.watch(scope)
-    Ledger.note(kind, Ledger.new_hold(nil, ask), {usd, 0, 0})
-    return true
+-- False if a grant has no dollar limit to raise.
+function Ledger.control(ask, kind, usd)
+  local gates = Ledger.look_up(ask.view).gates
+  local scope, limits = gates[#gates].scope, gates[#gates].limits
+  if kind == 'grant' then
+    local capped = false
+    for _, caps in ipairs(Text.caps_of(limits)) do capped = capped or caps[1] >= 0 end
+    if not capped then return false end
+    Scope.grant(scope, ledger.now, limits, usd)
+  elseif kind == 'reset' then
+    Scope.reset(scope, ledger.now, ledger.expiries)
+  else
+    scope.frozen = kind == 'freeze'
   end
-end)
+  Ledger.watch(scope)
+  Ledger.note(kind, Ledger.new_hold(nil, ask), {usd, 0, 0})
+  return true
+end

@@ -1,24 +1,23 @@
 -- Meters count a scope's spend over one span of time. Mirrors `_rules/meters.py`.
 -- An amount is {nano-dollars, tokens, calls}, and is never changed once made.
 
-local Meter = {}
-
 local ZERO = {0, 0, 0}
 local BUCKET, BUCKET_SIZE = '<dddd', 32
 
-local function plus(a, b) return {a[1] + b[1], a[2] + b[2], a[3] + b[3]} end
+function Amount.plus(a, b) return {a[1] + b[1], a[2] + b[2], a[3] + b[3]} end
 
 -- A sum past 2^53 is rounded, so taking its parts away again could leave less than nothing.
-local function minus(a, b)
-  return {math.max(0, a[1] - b[1]), math.max(0, a[2] - b[2]), math.max(0, a[3] - b[3])}
+function Amount.minus(a, b)
+  local usd, tokens, calls = a[1] - b[1], a[2] - b[2], a[3] - b[3]
+  return {usd > 0 and usd or 0, tokens > 0 and tokens or 0, calls > 0 and calls or 0}
 end
 
-local function some(amount) return amount[1] > 0 or amount[2] > 0 or amount[3] > 0 end
+function Amount.some(amount) return amount[1] > 0 or amount[2] > 0 or amount[3] > 0 end
 
 -- Lua has no time zones, so the client sends the periods around its own idea of the time.
 -- If one is lacking, the step is run for nothing, and the client is asked for it.
 local periods
-local lacking = {}
+local lacking
 
 -- The older buckets are fetched only when needed. `first` is when the oldest leaves, or 0.
 function Meter.buckets(meter)
@@ -75,24 +74,22 @@ end
 
 function Meter.charge(meter, date, amount, now)
   if not meter.window then
-    if Meter.covers(meter, date, now) then meter.spent = plus(meter.spent, amount) end
+    if Meter.covers(meter, date, now) then meter.spent = Amount.plus(meter.spent, amount) end
     return
   end
   local leaves = Meter.rollover(meter, date)
-  if leaves <= now or not some(amount) then return end
+  if leaves <= now or not Amount.some(amount) then return end
   if leaves > meter.top_leaves then
-    if some(meter.top) then
+    if Amount.some(meter.top) then
       local newest = struct.pack(BUCKET, meter.top_leaves, unpack(meter.top))
       Meter.set_buckets(meter, Meter.buckets(meter) .. newest)
     end
     meter.top_leaves, meter.top = leaves, ZERO
   end
-  Meter.adjust(meter, leaves, plus, amount)
+  Meter.adjust(meter, leaves, Amount.plus, amount)
 end
 
--- Returns the time until which nothing changes by itself.
 function Meter.advance(meter, now)
-  local due = NEVER
   if meter.window then
     if meter.top_leaves <= now then Meter.clear(meter) end
     if meter.first ~= 0 and meter.first <= now then
@@ -100,27 +97,21 @@ function Meter.advance(meter, now)
       while offset < #packed do
         local leaves, part = Meter.bucket(packed, offset)
         if leaves > now then break end
-        meter.spent, offset = minus(meter.spent, part), offset + BUCKET_SIZE
+        meter.spent, offset = Amount.minus(meter.spent, part), offset + BUCKET_SIZE
       end
       Meter.set_buckets(meter, string.sub(packed, offset + 1))
     end
-    due = Meter.bucket_end(meter, now)
-    if Meter.first_leaves(meter) ~= 0 then due = math.min(due, Meter.first_leaves(meter)) end
-  elseif meter.finish then
-    if now >= meter.finish then
-      meter.start, meter.finish = Meter.bounds(meter.span, now)
-      meter.spent = ZERO
-    end
-    due = meter.finish
+  elseif meter.finish and now >= meter.finish then
+    meter.start, meter.finish = Meter.bounds(meter.span, now)
+    meter.spent = ZERO
   end
   local marks, grants = meter.marks, meter.grants
   for i = #marks, 1, -1 do
     if meter.spent[marks[i][2] + 1] < marks[i][3] then table.remove(marks, i) end
   end
   for i = #grants, 1, -1 do
-    if grants[i][1] > now then due = math.min(due, grants[i][1]) else table.remove(grants, i) end
+    if grants[i][1] <= now then table.remove(grants, i) end
   end
-  return due
 end
 
 function Meter.granted(meter, at)
@@ -131,85 +122,85 @@ function Meter.granted(meter, at)
   return usd
 end
 
-on_demand(Meter, function()
-  function Meter.bounds(span, now)
-    periods = periods or cjson.decode(ARGV[3])
-    for _, period in ipairs(periods[span] or {}) do
-      if period[1] <= now and now < period[2] then return period[1], period[2] end
-    end
-    lacking[span] = true
-    return now, now + 1
+function Meter.bounds(span, now)
+  periods = periods or cjson.decode(ARGV[3])
+  for _, period in ipairs(periods[span] or {}) do
+    if period[1] <= now and now < period[2] then return period[1], period[2] end
   end
+  lacking = lacking or {}
+  lacking[span] = true
+  return now, now + 1
+end
 
-  -- A meter with a `window` is rolling, one with a `finish` is calendar, and any other is all time.
-  function Meter.new(span, born)
-    local meter = {span = span, born = born, spent = ZERO, grants = {}, marks = {}}
-    if string.sub(span, 1, 8) == 'rolling:' then
-      meter.window = tonumber(string.sub(span, 9))
-      meter.first, meter.top_leaves, meter.top = 0, 0, ZERO
-    elseif span ~= 'all' then
-      meter.start, meter.finish = -NEVER, -NEVER
-    end
-    return meter
+-- A meter with a `window` is rolling, one with a `finish` is calendar, and any other is all time.
+function Meter.new(span, born)
+  local meter = {span = span, born = born, spent = ZERO, grants = {}, marks = {}}
+  if string.sub(span, 1, 8) == 'rolling:' then
+    meter.window = tonumber(string.sub(span, 9))
+    meter.first, meter.top_leaves, meter.top = 0, 0, ZERO
+  elseif span ~= 'all' then
+    meter.start, meter.finish = -NEVER, -NEVER
   end
+  return meter
+end
 
-  function Meter.bucket(packed, offset)
-    local leaves, usd, tokens, calls = struct.unpack(BUCKET, packed, offset + 1)
-    return leaves, {usd, tokens, calls}
-  end
+function Meter.bucket(packed, offset)
+  local leaves, usd, tokens, calls = struct.unpack(BUCKET, packed, offset + 1)
+  return leaves, {usd, tokens, calls}
+end
 
-  function Meter.clear(meter)
-    meter.spent = ZERO
-    if meter.window then
-      meter.top, meter.top_leaves = ZERO, 0
-      if meter.first ~= 0 then Meter.set_buckets(meter, '') end
-    end
+function Meter.clear(meter)
+  meter.spent = ZERO
+  if meter.window then
+    meter.top, meter.top_leaves = ZERO, 0
+    if meter.first ~= 0 then Meter.set_buckets(meter, '') end
   end
+end
 
-  function Meter.refund(meter, date, amount)
-    if not meter.window then
-      if Meter.covers(meter, date) then meter.spent = minus(meter.spent, amount) end
-      return
-    end
-    local leaves = Meter.rollover(meter, date)
-    if some(meter.spent) and Meter.first_leaves(meter) <= leaves and leaves <= meter.top_leaves then
-      Meter.adjust(meter, leaves, minus, amount)
-    end
+function Meter.refund(meter, date, amount)
+  if not meter.window then
+    if Meter.covers(meter, date) then meter.spent = Amount.minus(meter.spent, amount) end
+    return
   end
+  local leaves = Meter.rollover(meter, date)
+  local counted = Meter.first_leaves(meter) <= leaves and leaves <= meter.top_leaves
+  if counted and Amount.some(meter.spent) then
+    Meter.adjust(meter, leaves, Amount.minus, amount)
+  end
+end
 
-  -- When each part of the spend rolls off, soonest first.
-  function Meter.departures(meter)
-    if not meter.window then return {{meter.finish or NEVER, meter.spent}} end
-    local found, packed = {}, Meter.buckets(meter)
-    for offset = 0, #packed - 1, BUCKET_SIZE do
-      found[#found + 1] = {Meter.bucket(packed, offset)}
-    end
-    found[#found + 1] = {meter.top_leaves, meter.top}
-    return found
+-- When each part of the spend rolls off, soonest first.
+function Meter.departures(meter)
+  if not meter.window then return {{meter.finish or NEVER, meter.spent}} end
+  local found, packed = {}, Meter.buckets(meter)
+  for offset = 0, #packed - 1, BUCKET_SIZE do
+    found[#found + 1] = {Meter.bucket(packed, offset)}
   end
+  found[#found + 1] = {meter.top_leaves, meter.top}
+  return found
+end
 
-  function Meter.dated(meter, last)
-    local parts = Meter.departures(meter)
-    for _, part in ipairs(parts) do
-      part[1] = meter.window and math.min(last, part[1] - meter.window) or last
-    end
-    return parts
+function Meter.dated(meter, last)
+  local parts = Meter.departures(meter)
+  for _, part in ipairs(parts) do
+    part[1] = meter.window and math.min(last, part[1] - meter.window) or last
   end
+  return parts
+end
 
-  function Meter.empty_at(meter)
-    local time = 0
-    for _, grant in ipairs(meter.grants) do time = math.max(time, grant[1]) end
-    if some(meter.spent) then time = math.max(time, meter.top_leaves or meter.finish or NEVER) end
-    return time
-  end
+function Meter.empty_at(meter)
+  local time = 0
+  for _, grant in ipairs(meter.grants) do time = math.max(time, grant[1]) end
+  if not Amount.some(meter.spent) then return time end
+  return math.max(time, meter.top_leaves or meter.finish or NEVER)
+end
 
-  function Meter.room_at(meter, unit, cap, need)
-    local left = meter.spent[unit]
-    for _, part in ipairs(Meter.departures(meter)) do
-      left = left - part[2][unit]
-      local extra = unit == 1 and Meter.granted(meter, part[1]) or 0
-      if left + need <= cap + extra then return part[1] end
-    end
-    return NEVER
+function Meter.room_at(meter, unit, cap, need)
+  local left = meter.spent[unit]
+  for _, part in ipairs(Meter.departures(meter)) do
+    left = left - part[2][unit]
+    local extra = unit == 1 and Meter.granted(meter, part[1]) or 0
+    if left + need <= cap + extra then return part[1] end
   end
-end)
+  return NEVER
+end

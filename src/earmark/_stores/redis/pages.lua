@@ -5,23 +5,23 @@ local PAGE = 500
 local what, from = ARGV[1], ARGV[2]
 local reply = {''}
 
-local function add(...)
+function Page.add(...)
   for _, item in ipairs({...}) do reply[#reply + 1] = item end
 end
 
 -- Items come in threes: a path, then no span and its record, or a span and its buckets.
-local function add_scope(path, text)
-  add(path, '', text)
+function Page.add_scope(path, text)
+  Page.add(path, '', text)
   if string.find(text, '["rolling:', 1, true) then
     for _, meter in ipairs(cjson.decode(text)[12]) do
       local packed = meter[10] and meter[8] ~= 0
         and redis.call('HGET', KEY.buckets, path .. '//' .. meter[1])
-      if packed then add(path, meter[1], packed) end
+      if packed then Page.add(path, meter[1], packed) end
     end
   end
 end
 
-local function scan(key, visit)
+function Page.scan(key, visit)
   local cursor, items = unpack(redis.call(key == KEY.scopes and 'HSCAN' or 'ZSCAN', key,
     from == '' and '0' or from, 'COUNT', PAGE))
   for i = 1, #items, 2 do visit(items[i], items[i + 1]) end
@@ -30,22 +30,22 @@ end
 
 if what == 'scope' then
   local text = redis.call('HGET', KEY.scopes, ARGV[3])
-  if text then add_scope(ARGV[3], text) end
+  if text then Page.add_scope(ARGV[3], text) end
 elseif what == 'scopes' then
-  scan(KEY.scopes, function(path, text)
-    if string.sub(path, 1, #ARGV[3]) == ARGV[3] then add_scope(path, text) end
+  Page.scan(KEY.scopes, function(path, text)
+    if string.sub(path, 1, #ARGV[3]) == ARGV[3] then Page.add_scope(path, text) end
   end)
 elseif what == 'holds' then
-  scan(KEY.leases, function(id) add(id, redis.call('HGET', KEY.holds, id) or '') end)
+  Page.scan(KEY.leases, function(id) Page.add(id, redis.call('HGET', KEY.holds, id) or '') end)
 elseif what == 'history' then
   local start = from == '' and '+' or '(' .. from
   local entries = redis.call('XREVRANGE', KEY.history, start, '-', 'COUNT', PAGE)
-  for _, entry in ipairs(entries) do add(entry[1], entry[2][2]) end
+  for _, entry in ipairs(entries) do Page.add(entry[1], entry[2][2]) end
   if #entries == PAGE then reply[1] = entries[PAGE][1] end
 elseif what == 'totals' then
   local start, stop = from == '' and '[' .. ARGV[3] or '(' .. from, '(' .. ARGV[4]
   local fields = redis.call('ZRANGEBYLEX', KEY.totals_index, start, stop, 'LIMIT', 0, PAGE)
-  for _, field in ipairs(fields) do add(field, redis.call('HGET', KEY.totals, field) or '') end
+  for _, field in ipairs(fields) do Page.add(field, redis.call('HGET', KEY.totals, field) or '') end
   if #fields == PAGE then reply[1] = fields[PAGE] end
 end
 return reply

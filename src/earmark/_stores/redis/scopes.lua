@@ -1,30 +1,31 @@
 -- One scope's spend, holds and room. Mirrors `_rules/scopes.py`.
--- `meters` lists a scope's meters, all time first, and `spans` finds them by span.
-
-local Scope = {}
+-- `meters` lists a scope's meters, all time first. They are advanced when the scope is loaded.
 
 local MAX_METERS = 33
 
 function Scope.advance(scope, now)
-  local due, meters = NEVER, scope.meters
-  for i = 1, #meters do due = math.min(due, Meter.advance(meters[i], now)) end
-  scope.due = due
+  local meters = scope.meters
+  for i = 1, #meters do Meter.advance(meters[i], now) end
 end
 
-local dropped_meters = {}
+function Scope.meter(scope, span)
+  local meters = scope.meters
+  for i = 1, #meters do
+    if meters[i].span == span then return meters[i] end
+  end
+end
 
 -- Make sure that there is a meter for each limit. True if an old one had to make way.
 function Scope.provide(scope, limits, now, born)
   local dropped = false
   if limits == '' then scope.lasting = true end
-  for _, caps in ipairs(Text.caps_of(limits)) do
-    local span = caps[4]
+  local list = Text.caps_of(limits)
+  for i = 1, #list do
+    local span = list[i][4]
     if span == 'all' then
       scope.lasting = true
-    elseif not scope.spans[span] then
-      Scope.advance(scope, now)
-      local heir = Scope.heir_for(scope, span, now, born)
-      scope.meters[#scope.meters + 1], scope.spans[span], scope.due = heir, heir, -NEVER
+    elseif not Scope.meter(scope, span) then
+      table.insert(scope.meters, Scope.heir_for(scope, span, now, born))
       if #scope.meters > MAX_METERS then
         Scope.drop_a_meter(scope, limits)
         dropped = true
@@ -34,174 +35,169 @@ function Scope.provide(scope, limits, now, born)
   return dropped
 end
 
--- Calls `visit` for each capped unit, with the cap as grants have raised it.
-function Scope.each_cap(scope, limits, now, visit)
-  Scope.advance(scope, now)
-  for _, caps in ipairs(Text.caps_of(limits)) do
-    local meter = scope.spans[caps[4]]
+-- Calls `visit` for each capped unit, with the cap as grants have raised it, until it gives true.
+function Scope.each_cap(scope, limits, now, visit, given)
+  local list = Text.caps_of(limits)
+  for i = 1, #list do
+    local caps = list[i]
+    local meter = Scope.meter(scope, caps[4])
     for unit = 1, 3 do
       if caps[unit] >= 0 then
-        visit(meter, unit, caps[unit] + (unit == 1 and Meter.granted(meter, now) or 0), caps[unit])
+        local granted = unit == 1 and meter.grants[1] and Meter.granted(meter, now) or 0
+        if visit(meter, unit, caps[unit] + granted, caps[unit], given) then return true end
       end
     end
   end
 end
 
 -- A demand has a `scope`, its `limits`, an `amount`, the room it will `need`, and `units`.
-function Scope.exceeds(demand, meter, unit, cap)
+function Scope.exceeds(meter, unit, cap, _, demand)
   return demand.units[unit]
     and meter.spent[unit] + demand.scope.held[unit] + demand.need[unit] > cap
 end
 
 function Scope.admits(demand, now)
-  local fits = not (demand.scope.frozen and demand.units[3])
-  Scope.each_cap(demand.scope, demand.limits, now, function(meter, unit, cap)
-    fits = fits and not Scope.exceeds(demand, meter, unit, cap)
-  end)
-  return fits
+  if demand.scope.frozen and demand.units[3] then return false end
+  return not Scope.each_cap(demand.scope, demand.limits, now, Scope.exceeds, demand)
 end
 
 function Scope.charge(scope, date, amount, now)
-  if now >= scope.due then Scope.advance(scope, now) end
-  for _, meter in ipairs(scope.meters) do Meter.charge(meter, date, amount, now) end
-  scope.last = math.max(scope.last, date)
+  local meters = scope.meters
+  for i = 1, #meters do Meter.charge(meters[i], date, amount, now) end
+  if date > scope.last then scope.last = date end
 end
 
 function Scope.is_gone(scope, now)
-  return scope.review and scope.review <= now and not some(scope.held)
+  return scope.review and scope.review <= now and not Amount.some(scope.held)
     and Scope.idle_at(scope, now) <= now
 end
 
-on_demand(Scope, function()
-  function Scope.new(path, now, born)
-    local total = Meter.new('all', born)
-    return {
-      path = path, frozen = false, lasting = false, refusals = 0, since = now, last = now,
-      held = ZERO, meters = {total}, spans = {all = total}, due = -NEVER,
-    }
-  end
+function Scope.new(path, now, born)
+  return {
+    path = path, frozen = false, lasting = false, refusals = 0, since = now, last = now,
+    review = false, held = ZERO, meters = {Meter.new('all', born)},
+  }
+end
 
-  function Scope.fuller(a, b)
-    for unit = 1, 3 do
-      if a[unit] ~= b[unit] then return a[unit] > b[unit] end
-    end
-    return false
+function Scope.fuller(a, b)
+  for unit = 1, 3 do
+    if a[unit] ~= b[unit] then return a[unit] > b[unit] end
   end
+  return false
+end
 
-  -- A new meter that starts with the spend which the fullest old one counts.
-  function Scope.heir_for(scope, span, now, born)
-    local total = scope.meters[1]
-    local source = scope.meters[2] or total
-    for i = 3, #scope.meters do
-      if Scope.fuller(scope.meters[i].spent, source.spent) then source = scope.meters[i] end
-    end
-    local heir = Meter.new(span, born)
-    heir.field = scope.path .. '//' .. span
-    Meter.advance(heir, now)
-    local parts = some(source.spent) and Meter.dated(source, scope.last) or {}
-    if Meter.covers(heir, scope.since, now) then
-      local earlier = minus(total.spent, source.spent)
-      Meter.charge(heir, parts[1] and parts[1][1] or scope.last, earlier, now)
-    end
-    for _, part in ipairs(parts) do Meter.charge(heir, part[1], part[2], now) end
-    return heir
+-- A new meter that starts with the spend which the fullest old one counts.
+function Scope.heir_for(scope, span, now, born)
+  local total = scope.meters[1]
+  local source = scope.meters[2] or total
+  for i = 3, #scope.meters do
+    if Scope.fuller(scope.meters[i].spent, source.spent) then source = scope.meters[i] end
   end
+  local heir = Meter.new(span, born)
+  heir.field = scope.path .. '//' .. span
+  Meter.advance(heir, now)
+  local parts = Amount.some(source.spent) and Meter.dated(source, scope.last) or {}
+  if Meter.covers(heir, scope.since, now) then
+    local earlier = Amount.minus(total.spent, source.spent)
+    Meter.charge(heir, parts[1] and parts[1][1] or scope.last, earlier, now)
+  end
+  for _, part in ipairs(parts) do Meter.charge(heir, part[1], part[2], now) end
+  return heir
+end
 
-  function Scope.drop_a_meter(scope, limits)
-    local wanted, declared = {all = true}, limits .. ';' .. (scope.limits or '')
-    for _, caps in ipairs(Text.caps_of(declared)) do wanted[caps[4]] = true end
-    for i, meter in ipairs(scope.meters) do
-      if not wanted[meter.span] then
-        scope.spans[meter.span] = nil
-        dropped_meters[#dropped_meters + 1] = table.remove(scope.meters, i)
-        return
+function Scope.drop_a_meter(scope, limits)
+  local wanted, declared = {all = true}, limits .. ';' .. (scope.limits or '')
+  for _, caps in ipairs(Text.caps_of(declared)) do wanted[caps[4]] = true end
+  for i, meter in ipairs(scope.meters) do
+    if not wanted[meter.span] then
+      Store.drop_buckets(table.remove(scope.meters, i))
+      return
+    end
+  end
+end
+
+function Scope.shortfalls(demand, now)
+  local scope, asked, need = demand.scope, demand.amount, demand.need
+  if scope.frozen then
+    return {{scope.path, false, 1, 0, scope.meters[1].spent[1], scope.held[1], asked[1], NEVER}}
+  end
+  local found = {}
+  Scope.each_cap(scope, demand.limits, now, function(meter, unit, cap, declared)
+    if Scope.exceeds(meter, unit, cap, declared, demand) then
+      local spent, held = meter.spent[unit], scope.held[unit]
+      local only_holds = spent + need[unit] <= cap
+      local at = only_holds and 0 or Meter.room_at(meter, unit, declared, need[unit])
+      found[#found + 1] = {scope.path, meter.span, unit, cap, spent, held, asked[unit], at}
+    end
+  end)
+  return found
+end
+
+function Scope.refund(scope, date, amount, expiry, now)
+  for _, meter in ipairs(scope.meters) do
+    if expiry > meter.born then Meter.refund(meter, date, amount) end
+  end
+  scope.refunded = true
+  for _, meter in ipairs(scope.meters) do -- on a bucket's edge, a scope is always due
+    if meter.window and Meter.bucket_end(meter, now) <= now then Scope.advance(scope, now) end
+  end
+end
+
+function Scope.reset(scope, now, born)
+  for _, meter in ipairs(scope.meters) do
+    Meter.clear(meter)
+    meter.born, meter.marks = born, {}
+  end
+  scope.since, scope.last = now, now
+end
+
+function Scope.grant(scope, now, limits, usd)
+  local cumulative = false
+  for _, caps in ipairs(Text.caps_of(limits)) do cumulative = cumulative or caps[4] == 'all' end
+  for _, meter in ipairs(scope.meters) do
+    if cumulative or meter.span ~= 'all' then
+      local lapses, last = Meter.rollover(meter, now), meter.grants[#meter.grants]
+      if last and last[1] == lapses then
+        last[2] = last[2] + usd
+      else
+        table.insert(meter.grants, {lapses, usd})
       end
     end
   end
+end
 
-  function Scope.shortfalls(demand, now)
-    local scope, asked, need = demand.scope, demand.amount, demand.need
-    if scope.frozen then
-      return {{scope.path, false, 1, 0, scope.meters[1].spent[1], scope.held[1], asked[1], NEVER}}
-    end
-    local found = {}
-    Scope.each_cap(scope, demand.limits, now, function(meter, unit, cap, declared)
-      if Scope.exceeds(demand, meter, unit, cap) then
-        local spent, held = meter.spent[unit], scope.held[unit]
-        local only_holds = spent + need[unit] <= cap
-        local at = only_holds and 0 or Meter.room_at(meter, unit, declared, need[unit])
-        found[#found + 1] = {scope.path, meter.span, unit, cap, spent, held, asked[unit], at}
+-- The warnings that are due. Each is marked as given until spend falls below it.
+function Scope.crossings(scope, now, limits, fractions)
+  local found = {}
+  Scope.each_cap(scope, limits, now, function(meter, unit, cap, declared)
+    for _, fraction in ipairs(fractions) do
+      local name, place = string.format('%d:%d:%.9g', unit - 1, declared, fraction), nil
+      for i, mark in ipairs(meter.marks) do
+        if mark[1] == name then place = i end
       end
-    end)
-    return found
-  end
-
-  function Scope.refund(scope, date, amount, expiry, now)
-    Scope.advance(scope, now)
-    for _, meter in ipairs(scope.meters) do
-      if expiry > meter.born then Meter.refund(meter, date, amount) end
-    end
-  end
-
-  function Scope.reset(scope, now, born)
-    Scope.advance(scope, now)
-    for _, meter in ipairs(scope.meters) do
-      Meter.clear(meter)
-      meter.born, meter.marks = born, {}
-    end
-    scope.since, scope.last = now, now
-  end
-
-  function Scope.grant(scope, now, limits, usd)
-    Scope.advance(scope, now)
-    local cumulative = false
-    for _, caps in ipairs(Text.caps_of(limits)) do cumulative = cumulative or caps[4] == 'all' end
-    for _, meter in ipairs(scope.meters) do
-      if cumulative or meter.span ~= 'all' then
-        local lapses, last = Meter.rollover(meter, now), meter.grants[#meter.grants]
-        if last and last[1] == lapses then
-          last[2] = last[2] + usd
-        else
-          table.insert(meter.grants, {lapses, usd})
+      local level = math.max(1, math.ceil(cap * fraction * (1 - 2 ^ -51)))
+      local spent = meter.spent[unit]
+      if spent >= level then
+        if not place then
+          local held = scope.held[unit]
+          found[#found + 1] = {scope.path, meter.span, unit, cap, spent, held, fraction}
         end
+        meter.marks[place or #meter.marks + 1] = {name, unit - 1, level}
+      elseif place then
+        table.remove(meter.marks, place)
       end
     end
-  end
+  end)
+  return found
+end
 
-  -- The warnings that are due. Each is marked as given until spend falls below it.
-  function Scope.crossings(scope, now, limits, fractions)
-    local found = {}
-    Scope.each_cap(scope, limits, now, function(meter, unit, cap, declared)
-      for _, fraction in ipairs(fractions) do
-        local name, place = string.format('%d:%d:%.9g', unit - 1, declared, fraction), nil
-        for i, mark in ipairs(meter.marks) do
-          if mark[1] == name then place = i end
-        end
-        local level = math.max(1, math.ceil(cap * fraction * (1 - 2 ^ -51)))
-        local spent = meter.spent[unit]
-        if spent >= level then
-          if not place then
-            local held = scope.held[unit]
-            found[#found + 1] = {scope.path, meter.span, unit, cap, spent, held, fraction}
-          end
-          meter.marks[place or #meter.marks + 1] = {name, unit - 1, level}
-        elseif place then
-          table.remove(meter.marks, place)
-        end
-      end
-    end)
-    return found
+-- When nothing but holds would keep this scope from being forgotten.
+function Scope.idle_at(scope, now)
+  local declared = scope.limits or scope.each_child
+  if declared or scope.frozen or not string.find(scope.path, '/', 1, true) then return NEVER end
+  local time = 0
+  for i = scope.lasting and 1 or 2, #scope.meters do
+    time = math.max(time, Meter.empty_at(scope.meters[i]))
   end
-
-  -- When nothing but holds would keep this scope from being forgotten.
-  function Scope.idle_at(scope, now)
-    local declared = scope.limits or scope.each_child
-    if declared or scope.frozen or not string.find(scope.path, '/', 1, true) then return NEVER end
-    Scope.advance(scope, now)
-    local time = 0
-    for i = scope.lasting and 1 or 2, #scope.meters do
-      time = math.max(time, Meter.empty_at(scope.meters[i]))
-    end
-    return time
-  end
-end)
+  return time
+end

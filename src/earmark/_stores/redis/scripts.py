@@ -5,7 +5,14 @@ from importlib.resources import files
 from typing import Any, Final, NamedTuple, Protocol, TypeAlias
 from urllib.parse import quote, unquote
 
+from .linking import link
+
 Words: TypeAlias = tuple[bytes, ...]
+
+_KEYS: Final = (
+    *("head", "scopes", "buckets", "holds", "leases", "keys", "timers"),
+    *("settled", "lasting", "replies", "history", "totals", "totals-index"),
+)
 
 
 class Script(NamedTuple):
@@ -15,7 +22,8 @@ class Script(NamedTuple):
 
 def _joined(*parts: str) -> Script:
     folder = files(__package__)
-    source = b"\n".join(folder.joinpath(f"{part}.lua").read_bytes() for part in parts)
+    texts = [folder.joinpath(f"{part}.lua").read_text("utf-8") for part in parts]
+    source = link("\n".join(texts), _KEYS).encode()
     return Script(source, hashlib.sha1(source, usedforsecurity=False).hexdigest().encode())
 
 
@@ -23,10 +31,6 @@ STEP: Final = _joined("prelude", "meters", "formats", "scopes", "storage", "ledg
 PAGES: Final = _joined("prelude", "pages")
 
 HEADS: Final = "earmark:{*}:head"
-_KEYS: Final = (  # in the order of `prelude.lua`
-    *("head", "scopes", "buckets", "holds", "leases", "keys", "timers"),
-    *("settled", "lasting", "replies", "history", "totals", "totals-index"),
-)
 
 
 def keys_of(root: str) -> Words:

@@ -19,22 +19,23 @@ if name == 'reserve' or name == 'control' or warners[1] then
   if earlier then return earlier end
 end
 
-if clock == cjson.null then
+if clock == null then
   local time = redis.call('TIME')
   clock = time[1] + time[2] / 1e6
 end
 Store.open(clock)
 local behind = ledger.now >= ledger.due and Ledger.sweep()
-for _, link in ipairs(declarations) do Ledger.declare(link) end
-ledger.entries, ledger.days =
-  Text.optional(retention[1]) or ledger.entries, Text.optional(retention[2]) or ledger.days
+for i = 1, #declarations do Ledger.declare(declarations[i]) end
+if retention[1] then
+  ledger.entries = Text.optional(retention[1]) or ledger.entries
+  ledger.days = Text.optional(retention[2]) or ledger.days
+end
 
 -- Each step returns its outcome, any details as JSON, and any record. While holds are overdue,
 -- an answer that they could change is put off with "again".
-local steps = {}
 
 -- Why a wish's key stops it, if it does.
-local function key_clash(wish, place, seen)
+function Step.key_clash(wish, place, seen)
   local key = Ledger.key_name(wish.ask)
   local use = seen[key] and {false, NEVER} or Store.key_use(key)
   seen[key] = true
@@ -49,45 +50,47 @@ local function key_clash(wish, place, seen)
   return 'twin', cjson.encode(twin.id), Text.hold(twin)
 end
 
-function steps.reserve(quiet, batch, rows)
+function Step.reserve(quiet, batch, rows)
   local wishes, asks, seen = {}, {}, {}
-  for i, row in ipairs(rows) do
+  for i = 1, #rows do
+    local row = rows[i]
     local known = Store.hold(row[1])
     if known then return 'taken', Text.number(known.at) end
     asks[row[2]] = asks[row[2]] or Text.read_ask(ARGV[4 + row[2]])
     wishes[i] = {id = row[1], ask = asks[row[2]], need = row[3], units = row[4], joins = row[5]}
   end
-  for i, wish in ipairs(wishes) do
+  for i = 1, #wishes do
+    local wish = wishes[i]
     Ledger.look_up(wish.ask.view)
     if wish.ask.key then
-      local outcome, details, record = key_clash(wish, i, seen)
+      local outcome, details, record = Step.key_clash(wish, i, seen)
       if outcome and behind then return 'again' end
       if outcome and not (batch and outcome == 'twin') then return outcome, details, record end
     end
   end
   local demands = Ledger.demands_of(wishes)
-  for _, demand in ipairs(demands) do
-    if not Scope.admits(demand, ledger.now) then
+  for i = 1, #demands do
+    if not Scope.admits(demands[i], ledger.now) then
       if behind then return 'again' end
       local short, first, count = Ledger.refuse(wishes, demands, quiet)
       local figures = string.format(',%.17g,%d,%d', clock, first - 1, count)
       return 'refused', Text.finding(short) .. figures
     end
   end
-  for _, wish in ipairs(wishes) do Ledger.take(wish.id, wish.ask) end
+  for i = 1, #wishes do Ledger.take(wishes[i].id, wishes[i].ask) end
   return 'taken', Text.number(ledger.now)
 end
 
 -- `at` is the caller's own record of when the hold was taken, if it has the hold.
-function steps.settle(id, at, amount, how)
+function Step.settle(id, at, amount, how)
   local hold = Store.hold(id)
   if not hold then
-    if at == cjson.null or ledger.born <= at and at <= ledger.horizon then return 'unknown' end
+    if at == null or ledger.born <= at and at <= ledger.horizon then return 'unknown' end
     hold = Ledger.new_hold(id, Text.read_ask(ARGV[4]))
     if Ledger.has(how, RELEASED) then
       Ledger.change(hold, 'released') -- kept in case its reserve comes late
     else
-      Ledger.close(hold, ZERO, amount, how, some(hold.ask.amount) and 'commit' or 'add')
+      Ledger.close(hold, ZERO, amount, how, Amount.some(hold.ask.amount) and 'commit' or 'add')
     end
     hold.lasting = true
   else
@@ -100,33 +103,33 @@ function steps.settle(id, at, amount, how)
   return 'hold', nil, Text.hold(hold)
 end
 
-on_demand(steps, function()
-  function steps.tick() return behind and 'again' or 'done' end
+function Step.tick() return behind and 'again' or 'done' end
 
-  function steps.find(id)
-    if behind then return 'again' end
-    local hold = Store.hold(id)
-    if hold then return 'hold', nil, Text.hold(hold) end
-    return 'unknown'
+function Step.find(id)
+  if behind then return 'again' end
+  local hold = Store.hold(id)
+  if hold then return 'hold', nil, Text.hold(hold) end
+  return 'unknown'
+end
+
+function Step.control(kind, usd)
+  if behind then return 'again' end
+  return Ledger.control(Text.read_ask(ARGV[4]), kind, usd) and 'done' or 'no dollar limit'
+end
+
+function Step.read()
+  if behind then return 'again' end
+  local rows = {Text.number(ledger.now)}
+  for i, gate in ipairs(Ledger.look_up(Text.read_view(ARGV[2])).gates) do
+    rows[i + 1] = cjson.encode({gate.scope.path, gate.limits, Text.scope(gate.scope)})
   end
+  return 'readings', table.concat(rows, ',')
+end
 
-  function steps.control(kind, usd)
-    if behind then return 'again' end
-    return Ledger.control(Text.read_ask(ARGV[4]), kind, usd) and 'done' or 'no dollar limit'
-  end
-
-  function steps.read()
-    if behind then return 'again' end
-    local rows = {Text.number(ledger.now)}
-    for i, gate in ipairs(Ledger.look_up(Text.read_view(ARGV[2])).gates) do
-      Scope.advance(gate.scope, ledger.now)
-      rows[i + 1] = cjson.encode({gate.scope.path, gate.limits, Text.scope(gate.scope)})
-    end
-    return 'readings', table.concat(rows, ',')
-  end
-end)
-
-local outcome, details, record = steps[name](unpack(given))
+local step = name == 'reserve' and Step.reserve or name == 'settle' and Step.settle
+  or name == 'read' and Step.read or name == 'find' and Step.find
+  or name == 'control' and Step.control or Step.tick
+local outcome, details, record = step(unpack(given))
 
 local warnings = {}
 local lone_hold = (outcome == 'taken' or outcome == 'twin') and not given[2]
@@ -141,7 +144,7 @@ if warners[1] and outcome ~= 'again' and not lone_hold then
 end
 
 Store.save()
-if next(lacking) then
+if lacking then
   local spans = {}
   for span in pairs(lacking) do spans[#spans + 1] = span end
   return '["periods",[],null,' .. Text.number(ledger.now) .. ',' .. cjson.encode(spans) .. ']'
