@@ -215,7 +215,7 @@ def test_a_budget_cannot_be_doubled_by_copying_it(budget):
     tracker = budget(1)
     assert copy.deepcopy([tracker]) == [copy.copy(tracker)] == [tracker]
     with pytest.raises(TypeError, match="store="):
-        pickle.dumps(tracker)
+        pickle.dumps(BudgetTracker(1))
 
 
 def test_an_interrupt_at_any_line_of_the_ledger_leaves_no_phantom_hold_and_loses_no_spend():

@@ -8,6 +8,7 @@ from itertools import count
 import pytest
 
 from earmark import BudgetTracker
+from earmark._stores.shared import channel
 from tests.support.servers import KINDS, Server
 
 _DATABASES = 1024
@@ -15,6 +16,13 @@ _DATABASES = 1024
 
 def tracker(store, *args, **options):
     return BudgetTracker(*args, name="org", store=store, **options)
+
+
+@pytest.fixture(autouse=True)
+def _forget_stores():
+    """A process remembers the budgets that it has used, and a port may go to another test."""
+    yield
+    channel._kept_at.cache_clear()
 
 
 @pytest.fixture(scope="session")

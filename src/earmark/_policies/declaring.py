@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, Final, TypedDict
 
 from .._rules.amounts import Dollars, Duration, to_count
 from .._rules.events import Event
-from .._rules.holds import Link, unknown_hold
+from .._rules.holds import Chain, Link, unknown_hold
 from .._rules.limits import Limit, to_limits
 from .._rules.names import printable
 from .._rules.periods import Period
@@ -76,16 +77,32 @@ def checked_clock(clock: Clock | None) -> Clock | None:
     if clock is None:
         return None
     checked_function(clock, "clock")
+    return partial(_read_clock, clock)
 
-    def read() -> float:
-        now = clock()
-        if not isinstance(now, int | float):
-            raise TypeError(f"clock must return epoch seconds, not {type(now).__name__}")
-        if not 0 <= now < _LATEST:
-            raise ValueError(f"clock must return epoch seconds, not {now}")
-        return float(now)
 
-    return read
+def _read_clock(clock: Clock) -> float:
+    now = clock()
+    if not isinstance(now, int | float):
+        raise TypeError(f"clock must return epoch seconds, not {type(now).__name__}")
+    if not 0 <= now < _LATEST:
+        raise ValueError(f"clock must return epoch seconds, not {now}")
+    return float(now)
+
+
+def check_picklable(chain: Chain, clock: Clock | None) -> None:
+    """Pickle's own error would name neither the tracker nor the argument."""
+    import pickle
+
+    hooks = [("on_warn", link.path, link.on_warn) for link in chain]
+    for argument, path, function in [*hooks, ("clock", chain[0].path, clock)]:
+        try:
+            pickle.dumps(function)
+        except Exception:
+            raise TypeError(
+                f"the tracker {printable(chain[-1].path)} cannot be pickled, because the "
+                f"{argument} of {printable(path)} cannot; use a function defined at the top of "
+                "a module, or make the tracker in each process"
+            ) from None
 
 
 def to_id(id: object) -> int:

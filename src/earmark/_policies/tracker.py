@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from itertools import islice
-from typing import Final, NoReturn, TypeVar, Unpack
+from typing import Final, TypeVar, Unpack
 
 from .._rules import records
 from .._rules.amounts import Amount, Dollars, Duration, to_count, to_nanos, to_seconds, to_tally
@@ -19,7 +19,7 @@ from .._rules.tally import CALL, NANOS, unpack
 from .._runtime.log import logger
 from .._stores.base import Clock, Store
 from .._stores.opening import open_store
-from .declaring import ScopeOptions, checked_clock, to_id, to_link, to_retention
+from .declaring import ScopeOptions, check_picklable, checked_clock, to_id, to_link, to_retention
 from .reservation import Reservation, real_cost, unblocked
 
 A = TypeVar("A")
@@ -270,8 +270,16 @@ class BudgetTracker:
 
     __copy__ = __deepcopy__
 
-    def __reduce__(self) -> NoReturn:
-        raise TypeError("a BudgetTracker cannot be pickled; make one with store= in each process")
+    def __getstate__(self) -> tuple[Callable[[], Store], Chain, float]:
+        opener, chain = self._store.opener(), self._view.chains[0]
+        check_picklable(chain, self._store.clock)
+        return opener, chain, self._lease
+
+    def __setstate__(self, state: tuple[Callable[[], Store], Chain, float]) -> None:
+        opener, chain, lease = state
+        store = opener()
+        for depth in range(len(chain)):  # the process that declared them may have taken no step
+            self._attach(store, chain[: depth + 1], lease)
 
     def __repr__(self) -> str:
         return f"<BudgetTracker {printable(self._path)}>"

@@ -60,7 +60,7 @@ same_process: Final = _flag_that_a_fork_clears()
 same_process[0] = 1
 
 _watchers: WeakSet[ForkAware] = WeakSet()
-_turns: dict[int, threading.RLock] = {}  # by pid, because an inherited lock may be held for ever
+_locks: dict[int, "threading.RLock"] = {}  # by pid
 _telling: set[int] = set()
 
 
@@ -69,12 +69,17 @@ def watch_forks(watcher: ForkAware) -> None:
     _watchers.add(watcher)
 
 
+def process_lock() -> "threading.RLock":
+    """A lock for brief and rare work, which no child inherits."""
+    return _locks.setdefault(os.getpid(), threading.RLock())
+
+
 def notice_fork() -> None:
     """If this is a new process, tell every watcher before any thread goes on."""
     if same_process[0]:
         return
     pid = os.getpid()
-    with _turns.setdefault(pid, threading.RLock()):
+    with process_lock():
         if same_process[0] or pid in _telling:  # a watcher or a finalizer may come back here
             return
         try:

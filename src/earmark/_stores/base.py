@@ -7,12 +7,13 @@ from itertools import count
 from typing import NamedTuple, TypeAlias
 
 from .._rules.entries import Control, Entry, Spend
+from .._rules.events import Event
 from .._rules.holds import Ask, Hold, Link, State, View
 from .._rules.ledger import effective
 from .._rules.scopes import Crossing, Reading, Scope
 from .._rules.tally import Tally
 from .._rules.verdicts import warning
-from .._runtime.forks import watch_forks
+from .._runtime.forks import notice_fork, watch_forks
 from .._runtime.log import log_failure, logger
 
 Clock: TypeAlias = Callable[[], float]
@@ -46,12 +47,21 @@ class _Ids:
 ids = _Ids()
 
 
+def new_id() -> int:
+    notice_fork()
+    return next(ids.counter)
+
+
 class Store(ABC):
     """One root tracker's way to its ledger. Each method is one atomic step."""
 
     remote: bool  # whether its methods do I/O
     identity: Hashable  # equal for stores that lead to the same ledger
     clock: Clock | None  # the user's own, if any
+
+    @abstractmethod
+    def opener(self) -> Callable[[], "Store"]:
+        """Opens the same store, and can be pickled. `TypeError` if no other process could."""
 
     @abstractmethod
     def declare(self, link: Link) -> None:
@@ -100,13 +110,24 @@ class Store(ABC):
 def announce(view: View, crossings: Iterable[tuple[int, Crossing]]) -> None:
     """Give the warnings that a step found. No lock may be held."""
     for index, crossing in crossings:
-        event, hook = warning(crossing), view.warners[index][1].on_warn
+        event = warning(crossing)
         logger.warning("%s", event["message"])
-        if hook is not None:
-            try:
-                hook(event)
-            except Exception as error:
-                log_failure("on_warn", error)
+        warn(view.warners[index][1].on_warn, event)
+
+
+def warn(hook: Callable[[Event], object] | None, event: Event) -> None:
+    """No lock may be held."""
+    if hook is not None:
+        try:
+            hook(event)
+        except Exception as error:
+            log_failure("on_warn", error)
+
+
+def outermost_hook(view: View) -> Callable[[Event], object] | None:
+    """Who hears about the store as a whole: the root's `on_warn`, or else the nearest to it."""
+    hooks = (link.on_warn for chain in view.chains for link in chain)
+    return next((hook for hook in hooks if hook is not None), None)
 
 
 def read_stored(scope: Scope, parent: Scope | None, now: float, expiries: int) -> Reading:

@@ -1,26 +1,31 @@
 """A ledger in this process's memory, behind one lock."""
 
+import os
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from heapq import heappop, heappush
 from itertools import chain
-from typing import Final, TypeVar
+from typing import Final, NoReturn, TypeVar
 
 from .._rules.entries import Control, Entry, to_entry
 from .._rules.holds import RELEASED, SUCCEEDED, Ask, Hold, Link, State, View, id_text, unknown_hold
 from .._rules.ledger import SETTLED_KEPT, Ledger
 from .._rules.meters import NEVER
+from .._rules.names import printable
 from .._rules.scopes import Reading, Scope
 from .._rules.tally import Tally
-from .._runtime.forks import watch_forks
-from .base import Clock, Retention, Store, announce, ids, read_stored
+from .._runtime.forks import Flag, notice_fork, same_process, watch_forks
+from .._runtime.log import logger
+from .base import Clock, Retention, Store, announce, ids, new_id, read_stored
 
 T = TypeVar("T")
 
 _ENTRIES_KEPT: Final = 1000
 _EXPIRED_KEPT: Final = 10_000
+
+_warned: dict[int, object] = {}  # the processes that have been told of an inherited budget
 
 
 class _MemoryLedger(Ledger):
@@ -114,20 +119,37 @@ class MemoryStore(Store):
     remote = False
 
     def __init__(self, clock: Clock | None, retention: Retention) -> None:
-        self.identity = next(ids.counter)
+        self.identity = new_id()
         self.clock = clock
         self._time = clock or time.time
         self._lock = threading.Lock()
         entries = _ENTRIES_KEPT if retention.entries is None else retention.entries
         self._ledger = _MemoryLedger(entries)
+        self._ours: Flag = same_process  # unset in a child, until it first spends
         watch_forks(self)
 
     def forked(self) -> None:
         self._lock = threading.Lock()
+        self._ours = bytearray(1)
+
+    def _inherit(self, view: View) -> None:
+        notice_fork()
+        self._ours = same_process
+        if _warned.setdefault(os.getpid(), token := object()) is token:
+            logger.warning(
+                "%s is kept in memory, so this forked process spends from a copy of its own and "
+                "the cap is multiplied; give it a store and a name to share it",
+                printable(view.paths[0]),
+            )
+
+    def opener(self) -> NoReturn:
+        raise TypeError("a BudgetTracker in memory cannot be pickled; give it store= and a name")
 
     # `reserve` and `settle` spell out `_step`, because every guarded call pays for them.
 
     def reserve(self, ask: Ask, quiet: bool = False) -> Hold:
+        if not self._ours[0]:
+            self._inherit(ask.view)
         hold, now = Hold(next(ids.counter), ask), self._time()
         try:
             with self._lock:
@@ -140,6 +162,8 @@ class MemoryStore(Store):
             raise
 
     def settle(self, hold: Hold, amount: Tally, how: int) -> None:
+        if not self._ours[0]:
+            self._inherit(hold.ask.view)
         now = self._time()
         try:
             with self._lock:
@@ -161,6 +185,7 @@ class MemoryStore(Store):
                 self._ledger.settle(self._ledger.now, hold, amount, how)
 
     def _step(self, view: View, step: Callable[[float], T]) -> T:
+        notice_fork()
         now = self._time()
         try:
             with self._lock:
@@ -183,6 +208,8 @@ class MemoryStore(Store):
         self._step(View(), lambda now: self._ledger.declare(now, link))
 
     def reserve_all(self, asks: Sequence[Ask], quiet: bool = False) -> list[Hold]:
+        if not self._ours[0]:
+            self._inherit(asks[0].view)
         holds = [Hold(next(ids.counter), ask) for ask in asks]
         self._step(asks[0].view, lambda now: self._ledger.reserve_all(now, holds, quiet))
         return holds
@@ -194,6 +221,8 @@ class MemoryStore(Store):
         self.settle(hold, hold.ask.amount if amount is None else amount, how)
 
     def add(self, view: View, amount: Tally) -> None:
+        if not self._ours[0]:
+            self._inherit(view)
         hold = Hold(next(ids.counter), Ask(view, 0))
         self._step(view, lambda now: self._ledger.adopt(now, hold, amount, SUCCEEDED))
 

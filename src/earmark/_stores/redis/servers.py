@@ -5,7 +5,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
-from typing import Any, Final, TypeVar
+from typing import Any, Final, NoReturn, TypeVar
 from urllib.parse import urlsplit
 from weakref import WeakValueDictionary
 
@@ -15,7 +15,7 @@ from redis.exceptions import NoScriptError, RedisClusterException
 from redis.retry import Retry
 
 from ..._rules.names import printable
-from ..._runtime.forks import watch_forks
+from ..._runtime.forks import notice_fork, watch_forks
 from ..._runtime.log import logger
 from ..._runtime.workers import Workers
 from ..shared.backend import Backend, Outage, Unusable, damaged
@@ -57,6 +57,9 @@ class Server(ABC):
 
     def backend(self, root: str, create: bool) -> Backend:
         return ServerBackend(self, root, create)
+
+    def in_use(self) -> None:
+        return None  # an idle connection does no harm
 
     def roots(self) -> list[str]:
         try:
@@ -136,8 +139,12 @@ class _ByUrl(Server):
                 "redis-py's options, and with special characters in the password percent-encoded"
             ) from None
         super().__init__(pool.connection_kwargs)
+        self._url = url
         self.forked()
         watch_forks(self)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return server_for, (self._url,)
 
     def forked(self) -> None:
         self._idle: list[Any] = []  # one for each thread that has been in a step at once
@@ -148,6 +155,7 @@ class _ByUrl(Server):
 
     def _command(self, start: Words, rest: Words, extra: float) -> Any:
         request = [b"*%d\r\n%b%b" % (len(start) + len(rest), _packed_start(start), _packed(rest))]
+        notice_fork()
         try:
             connection = self._idle.pop()
         except IndexError:
@@ -220,6 +228,9 @@ class _ByClient(Server):
         super().__init__(settings, address)
         # Its own threads, so that a hung server holds up no other. Steps queue for them in order.
         self._callers = Workers(min(connections or _MOST_CALLERS, _MOST_CALLERS))
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a BudgetTracker on a Redis client cannot be pickled; give store= a URL")
 
     def _within(self, seconds: float, work: Callable[[], T]) -> T:
         job = self._callers.submit(partial(_when_free, work, time.monotonic() + seconds))

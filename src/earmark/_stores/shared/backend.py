@@ -8,7 +8,7 @@ from ..._rules.entries import Control
 from ..._rules.holds import Hold, Link, View
 from ..._rules.scopes import Crossing, Reading, Scope
 from ..._rules.tally import Tally
-from ..base import Clock, Retention, ids
+from ..base import Clock, Retention, new_id
 
 FORMAT: Final = 1
 PAGE: Final = 1000  # rows read at a time
@@ -66,7 +66,7 @@ class Step:
     def __init__(self, view: View, clock: Clock | None) -> None:
         self.view = view
         self.clock = clock  # with none, the store's own is used
-        self.token = next(ids.counter)  # the same each time that the step is sent
+        self.token = new_id()  # the same each time that the step is sent
         self.declarations: Sequence[Link] = ()
         self.retention: Retention | None = None
         self.crossings: Sequence[tuple[int, Crossing]] = ()
@@ -123,7 +123,7 @@ class Backend(ABC):
         """For each of these UTC days and each payer: usd, tokens, calls and estimated usd."""
 
 
-class Place(Protocol):
+class Place(Hashable, Protocol):
     """A file or a server, which may hold many ledgers."""
 
     name: str  # fit for an error message
@@ -132,3 +132,6 @@ class Place(Protocol):
     def backend(self, root: str, create: bool) -> Backend: ...
 
     def roots(self) -> list[str]: ...
+
+    def in_use(self) -> object:
+        """Something for each tracker to keep, so that the place can tell when all have gone."""

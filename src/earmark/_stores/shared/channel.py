@@ -6,12 +6,14 @@ admitted against a ledger that lacks the outage's spend.
 """
 
 import atexit
+import os
 import threading
 import time
 import weakref
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
+from functools import lru_cache, partial
 from typing import Final, NamedTuple, TypeVar
 
 from ..._rules.errors import EarmarkError
@@ -19,10 +21,11 @@ from ..._rules.holds import Link, View
 from ..._rules.names import printable
 from ..._rules.wording import dollars
 from ..._runtime.exits import at_exit
-from ..._runtime.forks import watch_forks
+from ..._runtime.forks import notice_fork, process_lock, watch_forks
 from ..._runtime.log import log_failure, logger
 from ..base import Clock, Retention, announce
 from .backend import Outage, Place, Step
+from .incidents import Incident, Incidents
 
 T = TypeVar("T")
 
@@ -30,6 +33,9 @@ RETRY_SECONDS: Final = 0.5
 _QUICK_SECONDS: Final = 0.05  # a failure this quick costs so little that any call may try again
 _DECLARATIONS_PER_STEP: Final = 100
 _EXIT_SECONDS: Final = 15
+_UNWANTED_SECONDS: Final = 60  # with no trackers and no backlog for this long, the thread gives up
+_PLACES_KEPT: Final = 16
+_ROOTS_KEPT: Final = 1024  # in each place
 
 
 class Write(NamedTuple):
@@ -45,6 +51,8 @@ class Channel:
         self.root = root
         self.name = place.name
         self.backend = place.backend(root, create)
+        self.users: weakref.WeakSet[object] = weakref.WeakSet()
+        self._budget = (place.identity, root)
         self._declarations: dict[str, Link] = {}
         self._retention: Retention | None = None
         self.forked()
@@ -52,8 +60,10 @@ class Channel:
 
     def forked(self) -> None:
         """A child leaves the backlog to its parent."""
-        self.lock = threading.Lock()  # never held during I/O
-        self.outage: object = None  # stands for the present outage, until its backlog is written
+        self._incidents = _incidents.setdefault((os.getpid(), self._budget), Incidents())
+        self.lock = self._incidents.lock  # never held during I/O
+        self.outage: Incident | None = None  # the present one, until its backlog is written
+        self._wanted = 0.0  # when a call last met an outage
         self._failure: Outage | None = None  # set while the channel is down
         self._quick = False
         self._clock: Clock | None = None
@@ -62,7 +72,13 @@ class Channel:
         self._watched = False
         _indebted.discard(self)
 
+    @property
+    def incident(self) -> Incident:
+        """The outage that a call has just met, though it may have ended a moment ago."""
+        return self.outage or self._incidents.latest
+
     def declare(self, link: Link) -> None:
+        notice_fork()
         with self.lock:
             if (old := self._declarations.get(link.path)) is not None:
                 limits = old.limits if link.limits is None else link.limits
@@ -74,6 +90,11 @@ class Channel:
         with self.lock:
             pairs = zip(retention, self._retention or Retention(), strict=True)
             self._retention = Retention(*(old if new is None else new for new, old in pairs))
+
+    def pending(self) -> bool:
+        """Whether a step must be taken before what is stored can be read as up to date."""
+        notice_fork()
+        return bool(self._declarations or self._retention or self._backlog or self.outage)
 
     def run(self, step: Step, work: Callable[[Step], T]) -> T:
         """Take a step and give its warnings, or raise `Outage`."""
@@ -134,7 +155,8 @@ class Channel:
     def _fail(self, failure: Outage, took: float, clock: Clock | None) -> None:
         with self.lock:
             first = self.outage is None
-            self.outage = self.outage or object()
+            if self.outage is None:
+                self.outage, self._wanted = self._incidents.present(), time.monotonic()
             # A copy, because a traceback would keep this channel and the caller's frames alive.
             self._failure = _unsent(failure)
             self._quick, self._clock = took < _QUICK_SECONDS, clock
@@ -146,7 +168,7 @@ class Channel:
         return printable(f"the store for {self.root}, {self.name}, {failure}")
 
     def _catch_up(self) -> None:
-        failure = self._failure
+        failure, self._wanted = self._failure, time.monotonic()
         if failure is not None and not self._quick:
             raise _unsent(failure)
         try:
@@ -188,7 +210,7 @@ class Channel:
             _indebted.discard(self)
             if self.outage is None or self._failure is not None:
                 return None
-            self.outage = None
+            self.outage.over, self.outage = True, None
         logger.info("%s", printable(f"the store for {self.root}, {self.name}, is back"))
         return None
 
@@ -214,7 +236,10 @@ class Channel:
 
     def needs_watching(self) -> bool:
         with self.lock:
-            self._watched = self.outage is not None or bool(self._backlog)
+            wanted = self.users or time.monotonic() - self._wanted < _UNWANTED_SECONDS
+            self._watched = bool(self._backlog or (self.outage and wanted))
+            if self.outage and not self._watched:  # the next call will try for itself
+                self.outage.over = self._quick = True
             return self._watched
 
     def flush(self) -> None:
@@ -254,9 +279,29 @@ def _keep_trying(reference: "weakref.ref[Channel]") -> None:
 
 
 _indebted: set[Channel] = set()  # kept alive even if their trackers are gone
+_channels: weakref.WeakValueDictionary[Hashable, Channel] = weakref.WeakValueDictionary()
+_incidents: weakref.WeakValueDictionary[Hashable, Incidents] = weakref.WeakValueDictionary()
+
+
+def channel_to(place: Place, root: str, create: bool) -> Channel:
+    """The process's one channel. The latest outlive their trackers, which may last one request."""
+    notice_fork()
+    return _kept_at(place)(root, create)
+
+
+@lru_cache(_PLACES_KEPT)
+def _kept_at(place: Place) -> Callable[[str, bool], Channel]:
+    return lru_cache(_ROOTS_KEPT)(partial(_find_channel, place))
+
+
+def _find_channel(place: Place, root: str, create: bool) -> Channel:
+    key = (place, root, create)
+    with process_lock():
+        return _channels.get(key) or _channels.setdefault(key, Channel(*key))
 
 
 @atexit.register  # now, because a write may first be owed during exit
 def _flush() -> None:
+    notice_fork()
     for channel in list(_indebted):
         channel.flush()

@@ -1,42 +1,19 @@
-"""Holds that were granted in an outage, and how many of them a policy allows."""
+"""Holds that were granted in an outage."""
 
-import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..._rules import verdicts
-from ..._rules.grace import Grace
 from ..._rules.holds import SUCCEEDED, Ask, Hold
-from ..._rules.tally import UNIT_BITS, Tally, unpack
-from ..._rules.wording import dollars, duration
+from ..._rules.tally import Tally, unpack
 from ..._runtime.forks import watch_forks
-from ..base import Clock
 from .channel import Write
-
-
-class Allowance:
-    """What one root tracker has used of one outage."""
-
-    def __init__(self, outage: object, clock: Clock | None) -> None:
-        self.outage = outage
-        self.usd = 0
-        self._starts = [(read, read()) for read in (time.monotonic, clock) if read is not None]
-
-    def elapsed(self) -> float:
-        return max(read() - start for read, start in self._starts)
-
-    def objection(self, grace: Grace, asks: Sequence[Ask], elapsed: float) -> str | None:
-        if elapsed >= grace.seconds:
-            return f"its grace of {duration(grace.seconds)} is over"
-        needed = max(1, sum(unpack(ask.amount)[0] for ask in asks))
-        if any(ask.units & UNIT_BITS[0] for ask in asks) and self.usd + needed > grace._nanos:
-            return f"{dollars(self.usd)} of its grace of {dollars(grace._nanos)} is used"
-        return None
+from .incidents import Incident
 
 
 class Loan(NamedTuple):
     hold: Hold
-    allowance: Allowance
+    incident: Incident
     write: Write  # tells the store of the hold, if it is still open when the store is back
 
 
@@ -77,7 +54,7 @@ class Loans:
     def lend(self, loan: Loan) -> None:
         ask = loan.hold.ask
         self.open[loan.hold.id] = loan
-        loan.allowance.usd += unpack(ask.amount)[0]
+        loan.incident.usd += unpack(ask.amount)[0]
         if ask.key is not None:
             self._keys[_name(ask)] = loan.hold
 
@@ -85,7 +62,7 @@ class Loans:
         loan = self.open.pop(id, None)
         if loan is not None:
             ask = loan.hold.ask
-            loan.allowance.usd += unpack(amount)[0] - unpack(ask.amount)[0]
+            loan.incident.usd += unpack(amount)[0] - unpack(ask.amount)[0]
             if ask.key is not None and how & SUCCEEDED:
                 self._keys[_name(ask)] = None
             else:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Final, TypeVar
-from weakref import WeakKeyDictionary, WeakValueDictionary
+from weakref import WeakKeyDictionary
 
 from ..._rules.entries import Control, Entry
 from ..._rules.errors import DuplicateCallError, StoreUnavailableError
@@ -26,18 +26,18 @@ from ..._rules.names import printable
 from ..._rules.scopes import Reading, Scope
 from ..._rules.tally import Tally, unpack
 from ..._rules.wording import duration
+from ..._runtime.forks import notice_fork
 from ..._runtime.log import logger
-from ..base import Clock, Retention, Spending, Store, ids, read_stored
+from ..base import Clock, Retention, Spending, Store, new_id, outermost_hook, read_stored, warn
 from . import reports
 from .backend import Head, Missing, Outage, Place, Step, Unusable
-from .channel import Channel, Write
-from .offline import Allowance, Loan, Loans
+from .channel import Channel, Write, channel_to
+from .offline import Loan, Loans
 
 T = TypeVar("T")
 
 _FAR_AHEAD_SECONDS: Final = 3600
 
-_channels: WeakValueDictionary[tuple[Place, str, bool], Channel] = WeakValueDictionary()
 _loans: WeakKeyDictionary[Channel, Loans] = WeakKeyDictionary()
 
 
@@ -62,22 +62,38 @@ class SharedStore(Store):
         self.identity = (place.identity, root)
         self.clock = clock
         self._policy = policy
-        self._allowance: Allowance | None = None
         self._warned_of_time = False
-        key = (place, root, create)
-        self._channel = _channels.get(key) or _channels.setdefault(key, Channel(*key))
-        self._loans = _loans.setdefault(self._channel, Loans())
+        self._terms = (place, root, clock, policy, retention)
+        self._made, self._in_use = time.monotonic(), place.in_use()
+        self._channel = channel_to(place, root, create)
+        self._channel.users.add(self)
+        self._loans = _loans.get(self._channel) or _loans.setdefault(self._channel, Loans())
         self._backend = self._channel.backend
         if retention != Retention():
             self._channel.retain(retention)
 
+    def opener(self) -> Callable[[], Store]:
+        return partial(SharedStore, *self._terms)
+
     def declare(self, link: Link) -> None:
         self._channel.declare(link)
+
+    def _run(self, step: Step, work: Callable[[Step], T]) -> T:
+        """Take a step, or announce the outage and raise it."""
+        try:
+            return self._channel.run(step, work)
+        except Outage as failure:
+            hook = outermost_hook(step.view)
+            with self._channel.lock:
+                news = hook is not None and self._channel.incident.is_news_to(hook, self._made)
+            if news:
+                warn(hook, {**self._unavailable(failure).event, "action": "warned"})
+            raise
 
     # Reserving.
 
     def reserve(self, ask: Ask, quiet: bool = False) -> Hold:
-        hold = Hold(next(ids.counter), ask)
+        hold = Hold(new_id(), ask)
         twin = self._take([hold], quiet, batch=False)
         if twin is None:
             return hold
@@ -87,7 +103,7 @@ class SharedStore(Store):
         return twin
 
     def reserve_all(self, asks: Sequence[Ask], quiet: bool = False) -> list[Hold]:
-        holds = [Hold(next(ids.counter), ask) for ask in asks]
+        holds = [Hold(new_id(), ask) for ask in asks]
         self._take(holds, quiet, batch=True)
         return holds
 
@@ -95,7 +111,7 @@ class SharedStore(Store):
         step = Step(holds[0].ask.view, self.clock)
         try:
             now = (self.clock or time.time)()
-            twin = self._channel.run(step, lambda s: self._backend.reserve(s, holds, quiet, batch))
+            twin = self._run(step, lambda s: self._backend.reserve(s, holds, quiet, batch))
             self._check_time((twin or holds[0]).at - now)
             return twin
         except Outage as error:
@@ -137,33 +153,24 @@ class SharedStore(Store):
         if enforced and self._policy == "closed":
             advice = "calls are refused until it is back (see on_store_error)"
             raise self._unavailable(failure, enforced[0], advice)
-        allowance = self._meet_outage()
-        elapsed = allowance.elapsed()
+        incident = self._channel.incident
+        elapsed = incident.elapsed(self.clock)
         writes = [
             Write(Step(View(), self.clock), partial(self._record, h), unpack(h.ask.amount)[0])
             for h in holds
         ]
         with self._channel.lock:
-            if (twin := self._loans.twin(asks, allowance.outage)) is not None:
+            if (twin := self._loans.twin(asks, incident)) is not None:
                 return twin
             if enforced and isinstance(self._policy, Grace):
-                objection = allowance.objection(self._policy, asks, elapsed)
+                objection = incident.objection(self._policy, asks, elapsed)
                 if objection is not None:
                     raise self._unavailable(failure, enforced[0], objection)
             for hold, write in zip(holds, writes, strict=True):
-                self._loans.lend(Loan(hold, allowance, write))
+                self._loans.lend(Loan(hold, incident, write))
         for write in writes:
             self._channel.owe(write)
         return None
-
-    def _meet_outage(self) -> Allowance:
-        """This tracker's grace runs from the first time that it meets each outage."""
-        fresh = Allowance(self._channel.outage, self.clock)
-        with self._channel.lock:
-            # With no outage, it ended a moment ago, and this call belongs to the last one.
-            if self._allowance is None or fresh.outage not in (None, self._allowance.outage):
-                self._allowance = fresh
-            return self._allowance
 
     def _record(self, hold: Hold, step: Step) -> None:
         """Tell the store of a hold that was granted without it. No cap may refuse it now."""
@@ -184,13 +191,14 @@ class SharedStore(Store):
             self._settle(hold.ask.view, hold.id, hold, amount, how)
 
     def settle_id(self, view: View, id: int, amount: Tally | None, how: int) -> None:
+        notice_fork()
         if (loan := self._loans.open.get(id)) is not None:
             self.settle(loan.hold, loan.hold.ask.amount if amount is None else amount, how)
         else:
             self._settle(view, id, None, amount, how)
 
     def add(self, view: View, amount: Tally) -> None:
-        hold = Hold(next(ids.counter), Ask(view, 0))
+        hold = Hold(new_id(), Ask(view, 0))
         self._settle(view, hold.id, hold, amount, SUCCEEDED)
 
     def _settle(
@@ -203,7 +211,7 @@ class SharedStore(Store):
             if loan is not None:
                 self._channel.cancel(loan.write)
         try:
-            self._channel.run(write.step, write.work)
+            self._run(write.step, write.work)
         except (Outage, KeyboardInterrupt, SystemExit) as error:
             if isinstance(error, Unusable) and not (hold and hold.ask.amount):
                 raise self._unavailable(error) from None  # no call's result is at stake
@@ -216,7 +224,7 @@ class SharedStore(Store):
             self._channel.owe(write)
             if not isinstance(error, Outage):
                 raise
-            self._meet_outage()
+            self._channel.incident.elapsed(self.clock)  # which starts the grace
 
     def _settlement(
         self, view: View, id: int, hold: Hold | None, amount: Tally | None, how: int
@@ -251,7 +259,7 @@ class SharedStore(Store):
 
     def control(self, view: View, kind: Control, usd: int = 0) -> None:
         try:
-            self._channel.run(Step(view, self.clock), lambda s: self._backend.control(s, kind, usd))
+            self._run(Step(view, self.clock), lambda s: self._backend.control(s, kind, usd))
         except Outage as failure:
             advice = f"the {kind} may or may not have been applied" if failure.sent else ""
             raise self._unavailable(failure, advice=advice) from None
@@ -262,7 +270,7 @@ class SharedStore(Store):
     def exists(self, path: str) -> bool:
         with self._reading():
             try:
-                head = self._channel.run(Step(View(), self.clock), self._backend.tick)
+                head = self._run(Step(View(), self.clock), self._backend.tick)
             except Missing:
                 return False
             scope = self._backend.scope(path)
@@ -309,7 +317,7 @@ class SharedStore(Store):
 
     def _step(self, view: View, work: Callable[[Step], T]) -> T:
         with self._reading():
-            return self._channel.run(Step(view, self.clock), work)
+            return self._run(Step(view, self.clock), work)
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

@@ -27,6 +27,10 @@ class File:
         self.name = path
         self.identity: Hashable = ("sqlite", path)
         self._database = database_at(path)
+        self.in_use = self._database.in_use
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return file_at, (self.name,)
 
     def backend(self, root: str, create: bool) -> Backend:
         return FileBackend(self._database, root, create)

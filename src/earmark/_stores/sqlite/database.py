@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from random import Random
 from typing import Any, Final, TypeVar
-from weakref import WeakValueDictionary
+from weakref import WeakValueDictionary, ref
 
 from ..._runtime.forks import notice_fork, watch_forks
 from ..shared.backend import Outage, Unusable, damaged
@@ -35,6 +35,23 @@ class _Overtaken(Exception):
     """The files changed under a transaction, which must be made again."""
 
 
+class _FirstUse:
+    """Closes the file when its first trackers have gone, which leaves it whole and alone.
+
+    A program that then makes another may be making one for each request, so it stays open.
+    """
+
+    def __init__(self, database: "Database") -> None:
+        self._database = database
+
+    def __del__(self) -> None:
+        if (lock := self._database.lock).acquire(blocking=False):
+            try:
+                self._database.close()
+            finally:
+                lock.release()
+
+
 class Database:
     _cursor: sqlite3.Cursor | None = None
 
@@ -49,6 +66,7 @@ class Database:
         self._stamp: files.Stamp | None = None  # how a reading connection found them
         self._pid = os.getpid()
         self._stranded = False
+        self._first_use: ref[_FirstUse] | None = None
         watch_forks(self)
 
     def forked(self) -> None:
@@ -63,6 +81,12 @@ class Database:
         self.lock = threading.Lock()
         self.close()
         self._pid = os.getpid()
+
+    def in_use(self) -> object:
+        if self._first_use is None:
+            self._first_use = ref(use := _FirstUse(self))
+            return use
+        return self._first_use()
 
     def __del__(self) -> None:
         self.close()
