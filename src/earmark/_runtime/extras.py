@@ -1,18 +1,59 @@
 """Optional libraries, imported when first needed."""
 
 import importlib
+import re
+from functools import cache
 from types import ModuleType
+from typing import Final
+
+# Each extra's library, and the oldest version of it that works. pyproject.toml says the same.
+OLDEST: Final = {
+    "redis": ("redis", "6"),
+    "prices": ("genai-prices", "0.4"),
+    "openai": ("openai", "1.66.2"),
+    "anthropic": ("anthropic", "0.49"),
+    "gemini": ("google-genai", "1.46"),
+    "bedrock": ("boto3", "1.35"),
+    "agents": ("openai-agents", "0.8"),
+    "langchain": ("langchain", "1.1"),
+    "cli": ("rich", "13"),
+    "run": ("aiohttp", "3.13"),
+    "prometheus": ("prometheus-client", "0.20"),
+}
 
 
 def require(module: str, extra: str) -> ModuleType:
-    """Import `module`, or raise an `ImportError` that names the extra which provides it."""
+    """Import `module`. If it is missing or too old, the `ImportError` names the extra."""
+    _check_version(extra)
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         if not f"{module}.".startswith(f"{error.name}."):
             raise  # the library is there, and something that it needs is not
         raise ModuleNotFoundError(
-            f"{module} is not installed; it comes with the extra earmark[{extra}]. "
-            f'From a clone of earmark: pip install ".[{extra}]"',
-            name=error.name,
+            f"{module} is not installed; it comes with {_how_to_install(extra)}", name=error.name
         ) from None
+
+
+@cache
+def _check_version(extra: str) -> None:
+    from importlib import metadata  # slow to import, and the core never needs it
+
+    library, oldest = OLDEST[extra]
+    try:
+        installed = metadata.version(library)
+    except metadata.PackageNotFoundError:
+        return  # it may be bundled without its metadata, so only importing it can tell
+    if installed and _numbers(installed) < _numbers(oldest):
+        raise ImportError(
+            f"{library} {installed} is too old; {oldest} or newer comes with "
+            f"{_how_to_install(extra)}"
+        )
+
+
+def _numbers(version: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", version)]
+
+
+def _how_to_install(extra: str) -> str:
+    return f'the extra earmark[{extra}]. From a clone of earmark: pip install ".[{extra}]"'
