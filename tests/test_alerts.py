@@ -227,7 +227,9 @@ def test_crowd_of_customers_is_bounded_and_does_not_hide_the_root(service, clock
         ([(500, {}), (None, {})], [0.5, 2], None),
         ([(429, {"Retry-After": "7"}), (429, {"Retry-After": "9999"})], [7, 30], None),
         ([(429, {"Retry-After": "soon"})], [0.5], None),
-        ([(503, {})] * 9, [0.5, 2], "HTTP 503"),
+        ([(503, {})] * 18, [0.5, 2, *[4] * 16], None),  # over a minute
+        ([(503, {})] * 99, [0.5, 2, *[4] * 22], "HTTP 503"),
+        ([(429, {"Retry-After": "30"})] * 99, [30] * 3, "HTTP 429"),
         ([(400, {})], [], "HTTP 400"),
         ([(302, {"Location": "/elsewhere"})], [], "HTTP 302"),
     ],
@@ -300,3 +302,22 @@ def test_forked_child_sends_its_own_alerts_and_not_its_parents(service):
     )
     expected = sorted(["child", "first", *(f"parent-{n}" for n in range(20))])
     assert run_script(service, script)[0] == expected
+
+
+def test_service_that_keeps_failing_does_not_stop_the_exit(service):
+    service.replies = [(503, {})] * 99
+    script = "import logging; logging.basicConfig(); alerts._outbox._EXIT_SECONDS = 0.1; warn('a')"
+    log = run_script(service, script)[1]
+    assert "exiting with alerts that could not be sent" in log and "HTTP 503" not in log
+
+
+def test_child_forked_without_hooks_sends_the_alert_that_its_parent_has_folded(service):
+    script = (
+        "import ctypes, os\n"
+        "event = {'reason': 'budget', 'scope': 'a'}\n"
+        "hook(event); alerts.flush(60)\n"
+        "if not ctypes.PyDLL(None).fork():\n"
+        "    hook(event); alerts.flush(60); os._exit(0)\n"
+        "os.wait()"
+    )
+    assert run_script(service, script)[0] == ["a", "a"]

@@ -5,6 +5,7 @@ import re
 from base64 import b64encode
 from functools import cached_property
 from http.client import HTTPException
+from itertools import chain, repeat
 from string import punctuation
 from time import sleep
 from typing import Final
@@ -14,7 +15,8 @@ from urllib.parse import quote, unquote_to_bytes, urlsplit
 from .._rules.names import checked_text
 from .._runtime.log import logger
 
-_PAUSES: Final = (0.5, 2.0)  # before the second and third tries, so that all fit in the exit's wait
+_PATIENCE: Final = 90  # an alert is given up when its pauses add up to this many seconds
+_PAUSES: Final = (0.5, 2.0, 4.0)  # the last repeats, so that a try falls within any exit's wait
 _LONGEST_PAUSE: Final = 30
 _TIMEOUT: Final = 5
 
@@ -52,7 +54,8 @@ class Endpoint:
 
     def deliver(self, payload: object) -> None:
         body = json.dumps(payload, default=str).encode()
-        for pause in (*_PAUSES, None):
+        waited = 0.0
+        for pause in chain(_PAUSES, repeat(_PAUSES[-1])):
             asked = ""
             try:
                 post = request.Request(self._url, body, self._headers)
@@ -67,7 +70,10 @@ class Endpoint:
                 why = f"HTTP {status}"
                 if status < 500 and status not in (408, 429):
                     break
-            if pause is not None:
-                wanted = int(asked) if re.fullmatch("[0-9]{1,9}", asked) else 0
-                sleep(min(max(pause, wanted), _LONGEST_PAUSE))
+            if waited >= _PATIENCE:
+                break
+            wanted = int(asked) if re.fullmatch("[0-9]{1,9}", asked) else 0
+            seconds = min(max(pause, wanted), _LONGEST_PAUSE)
+            sleep(seconds)
+            waited += seconds
         logger.error("a %s alert could not be delivered: %s", self.service, why)

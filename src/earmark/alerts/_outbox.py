@@ -11,7 +11,7 @@ from typing import Final
 from .._rules.amounts import Duration, to_seconds
 from .._rules.events import Event
 from .._runtime.exits import at_exit
-from .._runtime.forks import watch_forks
+from .._runtime.forks import notice_fork, watch_forks
 from .._runtime.log import log_failure, logger
 from .._runtime.workers import Workers
 from ._endpoint import Endpoint
@@ -63,6 +63,7 @@ class Outbox:
         return alert
 
     def _put(self, event: Event) -> None:
+        notice_fork()
         with self._lock:
             now = monotonic()
             name = self._kind_of(event, now)
@@ -132,6 +133,7 @@ class _Busy:
             self._changed.notify_all()
 
     def wait(self, seconds: float) -> bool:
+        notice_fork()
         with self._changed:
             return self._changed.wait_for(lambda: not self._outboxes, seconds)
 
@@ -143,6 +145,7 @@ class _Busy:
             at_exit(self._at_exit)
 
     def _at_exit(self) -> None:
+        notice_fork()
         if self._exit_by is None:
             self._exit_by = monotonic() + _EXIT_SECONDS
         left = self._exit_by - monotonic()
