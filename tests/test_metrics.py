@@ -51,6 +51,12 @@ def test_figures_are_the_ledgers(budget, clock):
         ("frozen", "acme/c-17"): 0,
         ("scopes_omitted", "acme"): 0,
         ("store_up", "acme"): 1,
+        ("cap_usd", "acme", "day"): 10,
+        ("spent_usd", "acme", "day"): 0.3,
+        ("reserved_usd", "acme", "day"): 0.3,
+        ("cap_usd", "acme/c-17", "60s"): 1.5,
+        ("spent_usd", "acme/c-17", "60s"): 0.3,
+        ("reserved_usd", "acme/c-17", "60s"): 0.3,
     }
     clock.advance(900)  # the first charge rolls off, and the holds expire
     series = scrape(registry)
@@ -69,6 +75,18 @@ def test_each_limit_is_its_own_series_and_unlimited_has_no_cap(budget):
     }
     assert series["spent", "acme", "tokens", "day Asia/Tokyo"] == 7
     assert series["spent", "acme", "usd", "total"] == 0.25
+
+
+def test_each_unit_has_metrics_of_its_own(budget):
+    org = budget(5, max_tokens=100, max_calls=3, name="acme")
+    org.reserve(Cost(0.25, 7)).commit()
+    org.reserve(Cost(1, 20))
+    series = scrape(registry_of(org))
+    expected = {"usd": [5, 0.25, 1], "tokens": [100, 7, 20], "calls": [3, 1, 1]}
+    for unit, figures in expected.items():
+        names = ("cap", "spent", "reserved")
+        assert [series[f"{name}_{unit}", "acme", "total"] for name in names] == figures
+        assert [series[name, "acme", unit, "total"] for name in names] == figures
 
 
 def test_series_are_bounded_and_keep_the_fullest_with_their_ancestors(budget):

@@ -21,11 +21,18 @@ if TYPE_CHECKING:
 __all__ = ["PrometheusCollector"]
 
 _SCOPE: Final = ("scope",)
-_LIMIT: Final = ("scope", "unit", "window")
+_FIGURES: Final = {
+    "cap": "The cap, with grants.",
+    "spent": "Spend that counts against the cap now.",
+    "reserved": "What open holds have set aside.",
+}
 _FAMILIES: Final = {
-    "cap": (_LIMIT, "The cap, with grants."),
-    "spent": (_LIMIT, "Spend that counts against the cap now."),
-    "reserved": (_LIMIT, "What open holds have set aside."),
+    **{
+        f"{name}_{unit}": (("scope", "window"), text)
+        for name, text in _FIGURES.items()
+        for unit in UNITS
+    },
+    **{name: (("scope", "unit", "window"), text) for name, text in _FIGURES.items()},
     "open_holds": (_SCOPE, "Reservations that are not yet settled, in the scope and below it."),
     "refusals": (_SCOPE, "Times that this scope's cap or freeze refused a call or a batch."),
     "frozen": (_SCOPE, "1 if the scope, or one above it, is frozen."),
@@ -100,11 +107,11 @@ def _limit_samples(reading: Reading) -> Iterator[_Sample]:
     # Two caps on one unit and window would be one series, so the tighter one stands for both.
     loosest_first = sorted(lines(reading), key=lambda line: -(line.cap or 0))
     for line in {(line.unit, line.span): line for line in loosest_first}.values():
-        labels = (visible(reading.path), UNITS[line.unit], _window(line.span))
-        if line.cap is not None:
-            yield "cap", labels, shown(line.unit, line.cap)
-        yield "spent", labels, shown(line.unit, line.spent)
-        yield "reserved", labels, shown(line.unit, line.held)
+        scope, unit, window = visible(reading.path), UNITS[line.unit], _window(line.span)
+        for name, count in zip(_FIGURES, (line.cap, line.spent, line.held), strict=True):
+            if count is not None:
+                yield f"{name}_{unit}", (scope, window), shown(line.unit, count)
+                yield name, (scope, unit, window), shown(line.unit, count)
 
 
 def _window(span: str) -> str:
