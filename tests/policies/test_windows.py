@@ -43,6 +43,43 @@ def test_a_calendar_limit_rolls_over_at_the_local_edge(budget, clock, period, tz
     assert tracker.reserve(1).state == "held"
 
 
+@pytest.mark.parametrize(
+    ("period", "starts", "tz", "start", "end"),
+    [
+        ("week", "sunday", "UTC", "2030-01-20T00:00:00Z", "2030-01-27T00:00:00Z"),
+        ("week", "Wednesday", "Asia/Tokyo", "2030-01-15T15:00:00Z", "2030-01-22T15:00:00Z"),
+        ("month", 15, "UTC", "2030-12-15T00:00:00Z", "2031-01-15T00:00:00Z"),
+        ("month", 31, "UTC", "2031-01-31T00:00:00Z", "2031-02-28T00:00:00Z"),
+        ("month", 30, "America/New_York", "2032-02-29T05:00:00Z", "2032-03-30T04:00:00Z"),
+    ],
+)
+def test_a_week_or_month_starts_on_the_day_named(budget, clock, period, starts, tz, start, end):
+    clock.set(start)
+    began = clock.now
+    tracker = budget().child("a", 1, period=period, starts=starts, tz=tz)
+    tracker.add(1)
+    clock.set(end)
+    clock.advance(-1)
+    assert (refusal(tracker.reserve, 1).retry_after, tracker.status()[0].period) == (1, period)
+    clock.advance(1)
+    assert tracker.reserve(1).state == "held"
+    clock.now = began - 1
+    assert budget(1, period=period, starts=starts, tz=tz).status()[0].resets_at == began
+
+
+@pytest.mark.parametrize(
+    ("period", "starts"),
+    [
+        *[("week", day) for day in ("sun", "", 0, 6)],
+        *[("month", day) for day in (0, 32, -1, True, 1.5, "15", "monday")],
+        *[(period, 1) for period in ("day", "hour", None)],
+    ],
+)
+def test_a_bad_first_day_is_named(period, starts):
+    with pytest.raises((TypeError, ValueError), match="starts"):
+        Limit(1, period=period, starts=starts)
+
+
 def test_a_hold_counts_against_the_current_window_whatever_its_age(budget, clock):
     tracker = budget(1, window=10)
     released, committed = tracker.reserve_all([0.5, 0.5])

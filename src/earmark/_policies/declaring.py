@@ -10,7 +10,7 @@ from .._rules.events import Event
 from .._rules.holds import Chain, Link, unknown_hold
 from .._rules.limits import Limit, to_limits
 from .._rules.names import printable
-from .._rules.periods import Period
+from .._rules.periods import Period, Starts
 from .._runtime.callables import checked_function, checked_hook
 from .._stores.base import Clock, Retention
 
@@ -27,6 +27,7 @@ class ScopeOptions(TypedDict, total=False):
     window_ms: float | None
     period: Period | None
     tz: str
+    starts: Starts | None
     limits: Limit | Iterable[Limit]
     each_child: Limit | Iterable[Limit] | None
     lease: Duration

@@ -13,7 +13,7 @@ from .._rules.grace import OutagePolicy, checked_policy
 from .._rules.holds import RELEASED, SUCCEEDED, Ask, Chain, Link, View, unknown_hold
 from .._rules.limits import NO_CAP, Limit
 from .._rules.names import MAX_DEPTH, MAX_KEY, checked_text, escape, printable
-from .._rules.periods import Period
+from .._rules.periods import Period, Starts
 from .._rules.records import HistoryEntry, LimitStatus, OpenHold
 from .._rules.tally import CALL, NANOS, unpack
 from .._runtime.log import logger
@@ -53,6 +53,7 @@ class BudgetTracker:
         window_ms: float | None = None,
         period: Period | None = None,
         tz: str = "UTC",
+        starts: Starts | None = None,
         limits: Limit | Iterable[Limit] = (),
         each_child: Limit | Iterable[Limit] | None = None,
         name: str | None = None,
@@ -74,6 +75,7 @@ class BudgetTracker:
             window_ms=window_ms,
             period=period,
             tz=tz,
+            starts=starts,
         )
         seconds = to_seconds(lease, "lease")
         policy, retention = checked_policy(on_store_error), to_retention(keep_entries, keep_days)

@@ -208,5 +208,5 @@ class Rolling(Meter):
 def new_meter(span: str, born: int) -> Meter:
     window, period, tz = read_span(span)
     if period is not None:
-        return Calendar(born, period, tz)
+        return Calendar(born, span.partition(":")[0], tz)
     return Meter(born) if window is None else Rolling(born, window)
