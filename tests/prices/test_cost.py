@@ -8,9 +8,10 @@ from langchain_core.messages import AIMessage
 from openai.types.chat import ChatCompletion
 
 from earmark import Cost, Price, UnknownPriceError
+from earmark._metering.apis import Asked
+from earmark._metering.apis.shapes import reply_of
+from earmark._metering.pricing.table import Table
 from earmark.prices import cost
-from earmark.prices._replies import Reply
-from earmark.prices._table import Table
 
 OURS = {"m": Price(input=10, output=20, cache_read=1, cache_write=12)}
 
@@ -211,7 +212,8 @@ MAY_2025 = 1_746_100_000  # o3 cost $10 and $40 until that June
 )
 def test_a_saved_reply_is_priced_at_the_rates_of_its_day(reply):
     assert cost(reply).usd == 0.014
-    assert Reply.of(reply).live_cost(Table(None, None), "o3") == cost(chat("o3")) != cost(reply)
+    live = reply_of(reply, Asked("o3")).cost(Table(None, None)).amount
+    assert live == cost(chat("o3"))._tally != cost(reply)._tally
 
 
 @pytest.mark.parametrize("stamp", [0, 1, True, MAY_2025 * 1000, 1e30, float("nan"), "soon", [1]])

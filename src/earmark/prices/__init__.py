@@ -1,9 +1,12 @@
 """What a model call cost, and what to hold before making it. Rates come from genai-prices."""
 
+from decimal import Decimal
+
+from .._metering.apis.shapes import AnyRequest, reply_of
+from .._metering.pricing.bounds import Allowance
+from .._metering.pricing.table import Prices, Table
 from .._rules.amounts import Cost
-from ._replies import Reply
-from ._requests import Allowance, hold_for, read_request
-from ._table import Prices, Table
+from .._rules.tally import Tally, unpack
 
 __all__ = ["Allowance", "cost", "estimate"]
 
@@ -16,7 +19,7 @@ def cost(response: object, *, provider: str | None = None, prices: Prices | None
     name to a `Price`, or to the name of a model that costs the same.
     Raises `UnknownPriceError` if the model is unknown or the reply has no usage.
     """
-    return Reply.of(response).cost(Table(provider, prices))
+    return _as_cost(reply_of(response).cost(Table(provider, prices)).amount)
 
 
 def estimate(
@@ -31,4 +34,10 @@ def estimate(
     It is an upper bound for text and function tools with an output limit; `allowance` covers the
     rest. Raises `UnknownPriceError` if the model is unknown.
     """
-    return hold_for(read_request(request), Table(provider, prices), Allowance.of(allowance))
+    bound = AnyRequest(request).bound(Table(provider, prices), Allowance.of(allowance))
+    return _as_cost(bound.at(None))
+
+
+def _as_cost(amount: Tally) -> Cost:
+    nanos, tokens, _ = unpack(amount)
+    return Cost(Decimal(f"{nanos}e-9"), tokens)

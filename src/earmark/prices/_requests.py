@@ -1,10 +1,10 @@
 """Works out the most that a request can cost."""
 
 import json
-from dataclasses import dataclass, fields
 from itertools import product
 from typing import Any, Final
 
+from .._metering.pricing.bounds import Allowance as Allowance
 from .._rules.amounts import Cost, to_count
 from .._rules.errors import UnknownPriceError
 from ._json import Json, camel, items, part, plain
@@ -23,32 +23,6 @@ _OWN_TOOLS: Final = (None, "function", "custom", "namespace")
 _GEMINI_OWN_TOOLS: Final = ("functionDeclarations", "name", "description", "inputSchema")
 _TOOL_OPTIONS: Final = ("web_search_options", "mcp_servers", "plugins")
 _HELD_CONTEXT: Final = ("previous_response_id", "conversation", "cachedContent", "cached_content")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Allowance:
-    """What to hold for the parts of a request that its size says nothing about."""
-
-    output_tokens: int = 4096
-    """For a request that sets no output limit."""
-    media_tokens: int = 20_000
-    """For each image, document, or piece of audio or video."""
-    tool_tokens: int = 100_000
-    """For what the provider's own tools, such as web search, add to the input."""
-    searches: int = 10
-    """For those tools' fees."""
-    context_tokens: int = 100_000
-    """For context that the provider keeps, such as a previous response."""
-
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            to_count(getattr(self, field.name), field.name, most=10**9)
-
-    @staticmethod
-    def of(given: object) -> "Allowance":
-        if not isinstance(given, Allowance | None):
-            raise TypeError(f"allowance must be an Allowance, not {type(given).__name__}")
-        return given or Allowance()
 
 
 def read_request(request: object) -> Json:

@@ -1,0 +1,43 @@
+"""The provider APIs, one to a file. Each is a `Request`, a `Reply` and the endpoints it serves."""
+
+import re
+from functools import lru_cache
+from typing import Final
+from urllib.parse import unquote
+
+from . import anthropic, bedrock, chat, embeddings, gemini, media, responses, unpriced
+from .endpoint import Endpoint
+from .reply import Asked, Bill, Reply, ToolCall
+from .request import Body, Place, Request
+
+__all__ = ["Asked", "Bill", "Body", "Endpoint", "Reply", "Request", "ToolCall", "find"]
+
+_READING: Final = Endpoint("", "free", "it only reads or deletes")
+_ENDPOINTS: Final[list[tuple[re.Pattern[str], Endpoint]]] = [
+    (re.compile(f"(?:{endpoint.pattern})$"), endpoint)
+    for api in (unpriced, chat, responses, anthropic, gemini, bedrock, embeddings, media)
+    for endpoint in api.ENDPOINTS
+]
+_DEPLOYMENT: Final = re.compile("/deployments/([^/]+)/")
+_LONGEST_PATH: Final = 2500  # an AWS model's name may have 2,048 characters
+
+
+def find(method: str, url: str) -> Endpoint | None:
+    """What a request is for, by the end of its path, on any host. None if that is not known."""
+    if method.upper() in ("GET", "HEAD", "OPTIONS", "DELETE"):
+        return _READING
+    path = url.partition("?")[0].partition("#")[0]
+    if not path.startswith("/"):
+        path = "/" + path.partition("://")[2].partition("/")[2]
+    return _at(path[-_LONGEST_PATH:])
+
+
+@lru_cache(maxsize=256)
+def _at(path: str) -> Endpoint | None:
+    path = unquote(path).rstrip("/")
+    for pattern, endpoint in _ENDPOINTS:
+        if match := pattern.search(path):
+            azure = _DEPLOYMENT.search(path)
+            place = Place(match.groupdict().get("model") or "", azure[1] if azure else "")
+            return endpoint._replace(place=place)
+    return None

@@ -1,0 +1,250 @@
+"""Anthropic's Messages API, at Anthropic and on Vertex."""
+
+from collections.abc import Iterable
+from typing import ClassVar, Final
+
+from ..pricing.catalog import Tier
+from ..pricing.json import Json, count, items, listed, part, without, word
+from ..pricing.table import Table
+from .endpoint import Endpoint
+from .reply import Asked, Reply, Step, ToolCall, named
+from .request import (
+    LEAST_LIMIT,
+    Fallback,
+    Helper,
+    Needs,
+    Request,
+    answered,
+    last_turn,
+    lowered,
+    shrunk,
+    unasked,
+)
+
+_LEAST_THINKING: Final = 1024
+# The tools that Anthropic defines and the client runs. A definition is not in the request, so
+# each has an allowance for what the usual framing tokens do not cover.
+_CLIENT_TOOLS: Final = {
+    "custom": 0,
+    "bash": 0,
+    "text_editor": 0,
+    "wait": 0,
+    "memory": 1000,
+    "computer": 1000,
+    "computer_toolset": 6000,
+    "browser_toolset": 6000,
+}
+# Hosted tools that the usage counts, or that cost only tokens.
+_PRICED_TOOLS: Final = ("web_search", "web_fetch", "advisor", "tool_search")
+_SHAPES: Final = (("anthropic", "default"), ("openai", "chat"))
+
+
+class MessagesReply(Reply):
+    def read(self, event: Json) -> None:
+        kind = event.get("type")
+        if kind == "content_block_delta":
+            if self.listen:
+                delta = part(event, "delta")
+                self.hear_text(delta.get("text"))
+                self.hear_call(event.get("index"), None, None, delta.get("partial_json"))
+        elif kind == "content_block_start":
+            self._read_block(event.get("index"), part(event, "content_block"))
+        elif kind == "message_stop":
+            self.ended = True
+        elif kind == "message_delta":
+            self._read_end(part(event, "delta"), event)
+        elif kind == "message_start" or "usage" in event or "content" in event:
+            message = part(event, "message") or event
+            self.id = word(message.get("id")) or self.id
+            self.model = word(message.get("model")) or self.model
+            for index, block in enumerate(items(message, "content")):
+                self._read_block(index, block)
+            self._read_end(message, message)
+
+    def _read_block(self, index: object, block: Json) -> None:
+        kind = block.get("type")
+        if kind == "server_tool_use":
+            self._note_tool(word(block.get("name")))
+        elif kind == "fallback":  # a stream began under the name of the model that declined
+            self.model = word(part(block, "to").get("model")) or self.model
+        elif self.listen and kind == "text":
+            self.hear_text(block.get("text"))
+        elif self.listen and kind == "tool_use":
+            self.hear_call(index, block.get("id"), block.get("name"), block.get("input"))
+
+    def _note_tool(self, name: str) -> None:
+        if not name.startswith(_PRICED_TOOLS):
+            tool = "code_execution" if "code_execution" in name else named(name)
+            self.cannot_price(f"the hosted tool {tool}")
+
+    def _read_end(self, end: Json, counted: Json) -> None:
+        if reason := end.get("stop_reason"):
+            self.stopped, self.cut_short = True, reason == "max_tokens"
+        self.count(counted.get("usage"))
+        self.service = word(self.usage.get("service_tier"))
+        self.speed = word(self.usage.get("speed"))
+        self.region = word(self.usage.get("inference_geo"))
+
+    def steps(self, table: Table) -> Iterable[Step]:
+        usage, steps = self.usage, [self.usage]
+        tools = part(usage, "server_tool_use")
+        for key, uses in tools.items():
+            if uses:
+                self._note_tool(key.removesuffix("_requests"))
+        if iterations := items(usage, "iterations"):
+            # The totals cover the "message" steps, but not compaction or an advisor.
+            if any(step.get("type") in ("message", "fallback_message") for step in iterations):
+                steps = [{"input_tokens": 0, "output_tokens": 0, "server_tool_use": tools}]
+            steps += iterations
+        for step in steps:
+            counts = table.counts(step, "anthropic", *_SHAPES)
+            if searches := part(step, "server_tool_use").get("web_search_requests"):
+                counts["web_searches"] = searches  # the resellers' extractors leave them out
+            yield Step(counts, word(step.get("model")))
+
+
+class Messages(Request):
+    reply: ClassVar[type[Reply]] = MessagesReply
+    shape: ClassVar[tuple[str, ...]] = ("messages",)
+    messages_key = "messages"
+    limit_keys = ("max_tokens",)
+    not_setup = ("stream", "tool_choice", "thread", "cache_control")
+    generates = True
+
+    def asked(self) -> Asked:
+        others = tuple(filter(None, (word(o.get("model")) for o in items(self.body, "fallbacks"))))
+        region = word(self.body.get("inference_geo"))
+        return Asked(self.model, self.place.deployment, others, region)
+
+    def describe(self, needs: Needs) -> None:
+        body = self.body
+        speed, region = word(body.get("speed")), word(body.get("inference_geo"))
+        if speed or region:
+            needs.tier = Tier(needs.tier.service, speed, region)
+        needs.hosted |= bool(body.get("mcp_servers"))
+        # "default" names no model, so it is held as a second try by the same one.
+        others = [{}] if body.get("fallbacks") == "default" else items(body, "fallbacks")
+        for other in others:
+            tier = Tier("", word(other.get("speed", speed)), region)
+            model = word(other.get("model")) or self.model
+            needs.fallbacks += (Fallback(model, count(other.get("max_tokens")), tier),)
+        for tool in self.tools():
+            family = _family(tool)
+            needs.extra_input += _CLIENT_TOOLS.get(family, 0)
+            if family == "advisor":
+                needs.helpers += (
+                    Helper(word(tool.get("model")), count(tool.get("max_tokens")), True),
+                )
+
+    def client_runs(self, tool: Json) -> bool:
+        return _family(tool) in _CLIENT_TOOLS if tool.get("type") else "name" in tool
+
+    @property
+    def least_limit(self) -> int:
+        attempts = (self.body, *items(self.body, "fallbacks"))
+        return max(least_limit_for(part(a, "thinking").get("budget_tokens")) for a in attempts)
+
+    def with_limit(self, tokens: int, provider: str | None) -> Request:
+        changes = lowered(self.limits(), tokens, "max_tokens")
+        changes |= with_less_thinking(self.body, "thinking", self.output_limit, tokens)
+        if others := items(self.body, "fallbacks"):
+            changes["fallbacks"] = [self._limited(other, tokens) for other in others]
+        return self.edited(changes)
+
+    def _limited(self, fallback: Json, tokens: int) -> Json:
+        own = count(fallback.get("max_tokens"))
+        thinking = with_less_thinking(fallback, "thinking", own or self.output_limit, tokens)
+        return {**fallback, **thinking, **({"max_tokens": min(own, tokens)} if own else {})}
+
+    def with_message(self, text: str) -> Request:
+        messages, block = list(self.messages), {"type": "text", "text": text}
+        last = part(messages[-1]) if messages else {}
+        if last.get("role") != "user":
+            return self.edited({"messages": [*messages, {"role": "user", "content": [block]}]})
+        said = last.get("content")
+        blocks = (
+            [{"type": "text", "text": said}] if said and isinstance(said, str) else listed(said)
+        )
+        return self.edited({"messages": [*messages[:-1], {**last, "content": [*blocks, block]}]})
+
+    def without_tools(self) -> Request:
+        free = part(self.body, "tool_choice").get("type", "auto") == "auto"
+        return self.edited({"tool_choice": {"type": "none"}}) if free and self.tools() else self
+
+    @property
+    def setup(self) -> Json:
+        setup = _without_limits(super().setup)
+        if others := items(setup, "fallbacks"):
+            setup["fallbacks"] = [_without_limits(other) for other in others]
+        return setup
+
+    @property
+    def continues(self) -> str | None:
+        return word(part(self.body, "thread").get("previous_message_id")) or None
+
+    def last_round(self) -> list[ToolCall]:
+        turn, after = last_turn(self.messages, "assistant")
+        results: list[tuple[object, object]] = [
+            (block.get("tool_use_id"), _outcome(block))
+            for message in after
+            for block in items(message, "content")
+            if block.get("type") == "tool_result"
+        ]
+        calls = [
+            ToolCall(word(block.get("id")) or None, word(block.get("name")), block.get("input"))
+            for block in items(turn, "content")
+            if block.get("type") == "tool_use"
+        ]
+        return answered(calls, results) if turn else unasked(results)
+
+
+def least_limit_for(thinking_budget: object) -> int:
+    """A limit must be above the thinking budget, which has a minimum of its own."""
+    return _LEAST_THINKING + 1 if count(thinking_budget) else LEAST_LIMIT
+
+
+def with_less_thinking(
+    holder: Json, key: str, old_limit: int | None, limit: int, inner: str = "budget_tokens"
+) -> Json:
+    """The change to `holder` that fits the thinking budget under `key` to a lower limit."""
+    budget = count(part(holder, key).get(inner))
+    if not budget or (old_limit is not None and old_limit <= limit):
+        return {}
+    return {key: {**holder[key], inner: shrunk(budget, old_limit, limit, _LEAST_THINKING)}}
+
+
+def _without_limits(attempt: Json) -> Json:
+    thinking = without(part(attempt, "thinking"), "budget_tokens")
+    return {**without(attempt, "max_tokens"), "thinking": thinking}
+
+
+def _family(tool: Json) -> str:
+    """A tool's type, less its date."""
+    family, _, date = (kind := word(tool.get("type"))).rpartition("_")
+    return family if date.isdigit() else kind if kind == "custom" else ""
+
+
+def _outcome(result: Json) -> object:
+    """A tool's result, without the cache markers that move along a conversation."""
+    content = result.get("content")
+    if isinstance(content, list):
+        content = [without(block, "cache_control") for block in items(result, "content")]
+    return {"error": content} if result.get("is_error") else content
+
+
+def _error(status: int, code: str, message: str) -> Json:
+    usual = "api_error" if status >= 500 else "invalid_request_error"
+    kind = {402: "billing_error", 413: "request_too_large"}.get(status, usual)
+    return {"type": "error", "error": {"type": kind, "message": message}}
+
+
+ENDPOINTS: Final = (
+    # OpenAI's assistants have /threads/ID/messages.
+    Endpoint(r"(?<!/threads)/[^/]+/messages", "priced", request=Messages, error=_error),
+    Endpoint(
+        r"/anthropic/models/(?P<model>[^/]+):(rawPredict|streamRawPredict)",
+        "priced",
+        request=Messages,
+        error=_error,
+    ),
+)

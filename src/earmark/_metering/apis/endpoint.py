@@ -1,0 +1,28 @@
+"""What a path is for."""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple, TypeAlias
+
+from ..pricing.json import Json
+from .request import NOWHERE, Body, Place, Request
+
+# "uncounted" is sent, with a warning. "refused" costs money that cannot be known beforehand.
+Kind: TypeAlias = Literal["priced", "free", "uncounted", "refused"]
+
+
+def openai_error(status: int, code: str, message: str) -> Json:
+    """The shape that most servers have copied."""
+    return {"error": {"message": message, "type": code, "param": None, "code": code}}
+
+
+class Endpoint(NamedTuple):
+    pattern: str  # for the end of the path; a group named `model` is the model's name
+    kind: Kind
+    reason: str = ""  # why it is not priced
+    request: type[Request] | None = None
+    error: Callable[[int, str, str], Json] = openai_error  # the body for a status, code and message
+    place: Place = NOWHERE
+
+    def parse(self, body: Body, content_type: str) -> Request | None:
+        """None if the body is not the shape of this API's request."""
+        return self.request.parse(body, content_type, self.place) if self.request else None

@@ -1,0 +1,254 @@
+"""OpenAI's images, speech and transcription."""
+
+import math
+import re
+import struct
+from collections.abc import Iterable
+from typing import Final
+
+from ..pricing.bounds import FRAMING_TOKENS, Allowance, Bound, Input, Known, Pass, fixed_pass
+from ..pricing.json import Json, count, listed, part, word
+from ..pricing.rates import Counts, Rates
+from ..pricing.supplement import IMAGE_MODEL
+from ..pricing.table import Table
+from .endpoint import Endpoint
+from .reply import Asked, Reply, Step, priced_name
+from .request import NOWHERE, Body, Place, Request
+from .uploads import File, Form, read_form
+
+# Allowances for output that no limit governs. An image's is for up to 1536 by 1024 pixels.
+_IMAGE_TOKENS: Final = {"low": 600, "medium": 2000, "xhigh": 16_000, "max": 32_000}
+_HIGH_IMAGE_TOKENS: Final = 8000
+_IMAGE_PIXELS: Final = 1536 * 1024
+_PARTIAL_IMAGE_TOKENS: Final = 100
+_SPOKEN_TOKENS_PER_BYTE: Final = 3
+_HEARD_TOKENS_PER_SECOND: Final = 40
+_WRITTEN_TOKENS_PER_SECOND: Final = 20
+_LEAST_BYTES_PER_SECOND: Final = 1000  # compressed speech at 8 kbit/s
+_LEAST_SECONDS: Final = 60
+
+
+def most_image_tokens(options: Json) -> int:
+    """For one image, from the options of a request or of the Responses API's tool."""
+    tokens = _IMAGE_TOKENS.get(word(options.get("quality")), _HIGH_IMAGE_TOKENS)
+    if size := re.fullmatch(r"(\d{1,5})x(\d{1,5})", word(options.get("size"))):
+        tokens = max(tokens, tokens * int(size[1]) * int(size[2]) // _IMAGE_PIXELS)
+    partials = (count(options.get("partial_images")) or 0) * _PARTIAL_IMAGE_TOKENS
+    return tokens * (count(options.get("frame_count")) or 1) + partials
+
+
+def image_counts(usage: Json) -> Counts:
+    made, cached = usage.get("output_tokens") or 0, part(usage, "cached_tokens_details")
+    return {
+        "input_tokens": usage["input_tokens"],
+        "input_image_tokens": part(usage, "input_tokens_details").get("image_tokens") or 0,
+        "cache_read_tokens": (usage.get("cached_tokens") or 0) if cached else 0,
+        "cache_image_read_tokens": cached.get("cached_image_tokens") or 0,
+        "output_tokens": made,
+        "output_image_tokens": part(usage, "output_tokens_details").get("image_tokens", made),
+    }
+
+
+class _Upload(Request):
+    """A request that may be JSON or a form."""
+
+    form: Form | None = None
+
+    @classmethod
+    def parse(cls, body: Body, content_type: str, place: Place) -> Request | None:
+        form = None if body is None else read_form(body, content_type)
+        if form is None:
+            return super().parse(body, content_type, place)
+        request = cls(form.fields, place)
+        request.form = form
+        return request if form.files and request.recognised() else None
+
+    def text_size(self) -> int:
+        return self.form.text_size if self.form else self.content().size
+
+    def rates(self, table: Table) -> Rates:
+        return _rates(table, self.asked())
+
+
+class _MediaReply(Reply):
+    def rates(self, table: Table, model: str) -> Rates:
+        return _rates(table, self.asked or Asked(self.model))
+
+
+def _rates(table: Table, asked: Asked) -> Rates:
+    model = priced_name(table, asked.model, asked.deployment)
+    if (rates := table.find(model)) is None:
+        raise table.unknown(model)
+    return rates
+
+
+class ImagesReply(_MediaReply):
+    _usages: tuple[Json, ...] = ()  # a stream has one for each image
+
+    def read(self, event: Json) -> None:
+        if (usage := part(event, "usage")) and len(self._usages) < 100:
+            self.stopped = True
+            self._usages += (usage,)
+            self.count(usage)
+
+    def steps(self, table: Table) -> Iterable[Step]:
+        return [Step(image_counts(usage)) for usage in self._usages]
+
+
+class Images(_Upload):
+    reply = ImagesReply
+    shape = ("prompt",)
+
+    def __init__(self, body: Json, place: Place = NOWHERE, text: bytes | None = None) -> None:
+        super().__init__(body, place, text)
+        self.model = self.model or IMAGE_MODEL
+
+    def bound(self, table: Table, allowance: Allowance, known: Known | None = None) -> Bound:
+        body = self.body
+        if self.form:
+            given, size = len(self.form.files), self.form.text_size
+        else:
+            given = len(listed(body.get("images"))) + bool(body.get("mask"))
+            size = len(word(body.get("prompt")).encode(errors="replace"))
+        read = Input(size + FRAMING_TOKENS + given * allowance.media_tokens, given > 0)
+        made = most_image_tokens(body) * (count(body.get("n")) or 1)
+        model = priced_name(table, self.model, self.place.deployment)
+        return Bound([[fixed_pass(table.rates(model), model, read, made)]])
+
+
+class SpeechReply(_MediaReply):
+    """Sound, which says nothing of its cost; or events, the last of which may have the usage."""
+
+    characters = 0
+    is_sound = True
+
+    def feed(self, chunk: bytes) -> bytes:
+        return chunk if self.is_sound else super().feed(chunk)
+
+    def flush(self) -> bytes:
+        self.finished |= self.is_sound
+        return super().flush()
+
+    def read(self, event: Json) -> None:
+        if event.get("type") == "speech.audio.done":
+            self.stopped = self.finished = self.ended = True
+            self.count(event.get("usage"))
+
+    def counts_in(self, table: Table) -> Json:
+        by_character = "input_mchars" in self.rates(table, "").listed
+        return {"input_characters": self.characters} if by_character else self.usage
+
+    def steps(self, table: Table) -> Iterable[Step]:
+        counts = self.counts_in(table)
+        units = ("input_characters", "input_tokens", "output_tokens")
+        return [Step({unit: counts[unit] for unit in units if unit in counts})]
+
+    def has_usage(self, table: Table) -> bool:
+        return bool(self.counts_in(table))
+
+
+class Speech(_Upload):
+    shape = ("input",)
+
+    def reader(self, content_type: str, *, hide_usage: bool, listen: bool) -> Reply:
+        reply = SpeechReply(self.asked())
+        reply.characters = len(word(self.body.get("input")))
+        reply.is_sound = "event-stream" not in content_type
+        return reply
+
+    def bound(self, table: Table, allowance: Allowance, known: Known | None = None) -> Bound:
+        rates, text = self.rates(table), word(self.body.get("input"))
+        if "input_mchars" in rates.listed:
+            return Bound([[Pass(rates.total({"input_characters": len(text)}), 0)]])
+        if not rates.by_token:
+            raise table.unknown(self.model)
+        speed = self.body.get("speed")
+        slowness = 1 / max(speed, 0.25) if isinstance(speed, int | float) and speed < 1 else 1
+        made = math.ceil(len(text.encode(errors="replace")) * _SPOKEN_TOKENS_PER_BYTE * slowness)
+        return Bound([[fixed_pass(rates, self.model, Input(self.text_size()), made + 100)]])
+
+
+class TranscriptionReply(_MediaReply):
+    seconds: float | None = None  # as the reply or the uploaded file has it
+    is_text = False  # plain text or subtitles, which have no last event
+
+    def read(self, event: Json) -> None:
+        if event.get("type") == "transcript.text.done":
+            self.stopped = self.finished = self.ended = True
+        self.count(event.get("usage"))
+        for given in (self.usage.get("seconds"), event.get("duration")):
+            if given is not None:
+                self.seconds = float(given)
+                break
+
+    def flush(self) -> bytes:
+        self.finished |= self.is_text
+        return super().flush()
+
+    def has_usage(self, table: Table) -> bool:
+        if _by_the_hour(self.rates(table, "")):
+            return self.seconds is not None
+        return "input_tokens" in self.usage
+
+    def steps(self, table: Table) -> Iterable[Step]:
+        usage, rates = self.usage, self.rates(table, "")
+        if self.seconds is not None and _by_the_hour(rates):
+            return [Step(_heard(table, self.seconds))]
+        given = usage["input_tokens"]
+        sound = part(usage, "input_token_details").get("audio_tokens")
+        counts = {"input_tokens": given, "input_audio_tokens": given if sound is None else sound}
+        return [Step({**counts, "output_tokens": usage["output_tokens"]})]
+
+
+class Transcription(_Upload):
+    def reader(self, content_type: str, *, hide_usage: bool, listen: bool) -> Reply:
+        reply = TranscriptionReply(self.asked())
+        reply.is_text = self.body.get("response_format") in ("text", "srt", "vtt")
+        if self.form and len(self.form.files) == 1:
+            reply.seconds = _wav_seconds(self.form.files[0])
+        return reply
+
+    def recognised(self) -> bool:
+        return bool(self.model and self.form)
+
+    def bound(self, table: Table, allowance: Allowance, known: Known | None = None) -> Bound:
+        rates, files = self.rates(table), self.form.files if self.form else []
+        seconds = sum(
+            math.ceil(
+                _wav_seconds(file) or max(file.size / _LEAST_BYTES_PER_SECOND, _LEAST_SECONDS)
+            )
+            for file in files
+        )
+        if _by_the_hour(rates):
+            return Bound([[Pass(rates.total(_heard(table, seconds)), 0)]])
+        if not rates.by_token:
+            raise table.unknown(self.model)
+        read = Input(self.text_size() + FRAMING_TOKENS + seconds * _HEARD_TOKENS_PER_SECOND, True)
+        return Bound([[fixed_pass(rates, self.model, read, seconds * _WRITTEN_TOKENS_PER_SECOND)]])
+
+
+def _by_the_hour(rates: Rates) -> bool:
+    return "audio_hours" in rates.listed
+
+
+def _heard(table: Table, seconds: float) -> Counts:
+    if table.provider == "groq":  # it bills ten seconds at least
+        seconds = max(seconds, 10)
+    return {"audio_seconds": seconds, "input_audio_seconds": seconds}
+
+
+def _wav_seconds(file: File) -> float | None:
+    """The length of a WAV file, whose header gives its bytes a second."""
+    at = file.start.find(b"fmt ", 12, len(file.start) - 20)
+    if file.start[:4] != b"RIFF" or file.start[8:12] != b"WAVE" or at < 0:
+        return None
+    rate: int = struct.unpack_from("<I", file.start, at + 16)[0]
+    sound = file.size - (file.start.find(b"data", at) + 8)
+    return sound / rate if rate and sound > 0 else None
+
+
+ENDPOINTS: Final = (
+    Endpoint(r"/images/(generations|edits)", "priced", request=Images),
+    Endpoint(r"/audio/speech", "priced", request=Speech),
+    Endpoint(r"/audio/(transcriptions|translations)", "priced", request=Transcription),
+)

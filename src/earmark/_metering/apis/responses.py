@@ -1,0 +1,255 @@
+"""OpenAI's Responses API."""
+
+from collections.abc import Iterable, Sequence
+from typing import ClassVar, Final
+
+from ..pricing.bounds import Allowance, Bound, Known
+from ..pricing.catalog import Tier
+from ..pricing.json import Json, count, items, parsed, part, word
+from ..pricing.supplement import IMAGE_MODEL, STORED_PROMPT_MODEL
+from ..pricing.table import Table
+from .endpoint import Endpoint
+from .media import image_counts, most_image_tokens
+from .reply import Asked, Reply, Step, ToolCall, named, with_unlisted_output
+from .request import NOWHERE, Helper, Needs, Place, Request, answered, unasked
+
+_CLIENT_TOOLS: Final = (
+    *("function", "custom", "namespace", "local_shell", "apply_patch"),
+    *("computer", "computer_use_preview"),
+)
+# Each call that the client runs, and the key of its arguments.
+_CLIENT_CALLS: Final = {
+    "function_call": "arguments",
+    "custom_tool_call": "input",
+    "computer_call": "action",
+    "local_shell_call": "action",
+    "shell_call": "action",
+    "apply_patch_call": "operation",
+}
+_SEARCHES: Final = {
+    "web_search_call": "web_searches",
+    "file_search_call": "storage_searches",
+    "x_search_call": "social_searches",
+}
+# Hosted tools that cost only the tokens that the usage counts.
+_NO_FEE: Final = (
+    *("mcp_call", "tool_search_call", "clock_call", "video_metadata_call", "video_read_call"),
+)
+_LAST_EVENTS: Final = ("response.completed", "response.incomplete", "response.failed")
+_SHAPES: Final = (("openai", "responses"), ("openai", "chat"))
+
+
+class ResponsesReply(Reply):
+    image_model = IMAGE_MODEL
+    _images = 0
+    _tool_usage: object = None
+    _drawings: tuple[Json, ...] = ()  # the usage of each SVG, which a text model makes
+
+    def read(self, event: Json) -> None:
+        kind = word(event.get("type"))
+        if not kind.startswith("response."):
+            if kind != "error":
+                self._read_response(event, final=True)
+        elif kind == "response.output_item.done":
+            self._read_item(part(event, "item"))
+        elif response := part(event, "response"):
+            final = kind in _LAST_EVENTS
+            self.stopped |= final
+            self.ended |= final
+            self.failed |= kind == "response.failed"
+            self._read_response(response, final)
+
+    def _read_response(self, response: Json, final: bool) -> None:
+        self.id = word(response.get("id")) or self.id
+        self.conversation = _id_of(response.get("conversation")) or self.conversation
+        self.model = word(response.get("model")) or self.model
+        self.service = word(response.get("service_tier")) or self.service
+        self.made = response.get("created_at") or response.get("created") or self.made
+        status = response.get("status")
+        later = status in ("queued", "in_progress") and (final or response.get("background"))
+        self.pending = self.id if later and not self.stopped else None
+        self.failed |= status == "failed"
+        if status == "incomplete":
+            reason = part(response, "incomplete_details").get("reason")
+            self.cut_short = reason in ("max_output_tokens", "max_tokens")
+        self.image_model = _image_tool(response).get("model") or self.image_model
+        self._tool_usage = response.get("tool_usage") or self._tool_usage
+        # The last event repeats the items that were streamed, though some servers leave them out.
+        if final and (output := items(response, "output")):
+            self.start_over()
+            self._images, self._drawings = 0, ()
+            for item in output:
+                self._read_item(item)
+        self.count(response.get("usage"))
+
+    def _read_item(self, item: Json) -> None:
+        kind = word(item.get("type"))
+        if kind == "message":
+            for block in items(item, "content") if self.listen else ():
+                self.hear_text(block.get("text"))
+        elif call := _client_call(item):
+            if self.listen:
+                self.hear_call(object(), call.id, call.name, call.arguments)
+        elif kind in _SEARCHES:
+            # Opening a page or looking within one is not billed as a search.
+            if part(item, "action").get("type", "search") == "search":
+                self.searches[_SEARCHES[kind]] = self.searches.get(_SEARCHES[kind], 0) + 1
+        elif kind == "image_generation_call":
+            if (drawing := part(item, "svg_usage")) and len(self._drawings) < 100:
+                self._drawings += (drawing,)
+            elif item.get("status") != "failed":
+                self._images += 1
+        elif kind.endswith("_call") and kind not in _NO_FEE:
+            self.cannot_price(f"the hosted tool {named(kind.removesuffix('_call'))}")
+
+    def steps(self, table: Table) -> Iterable[Step]:
+        counts = {**self.searches, **table.counts(self.usage, "responses", *_SHAPES)}
+        if (searches := part(self._tool_usage, "web_search").get("num_requests")) is not None:
+            counts["web_searches"] = searches
+        yield Step(with_unlisted_output(counts, self.usage.get("total_tokens")))
+        images = part(self._tool_usage, "image_gen")
+        if images.get("input_tokens") or images.get("output_tokens"):
+            yield Step(image_counts(images), word(self.image_model), tool=True)
+        elif self._images:
+            self.cannot_price("the hosted tool image_generation")
+        for drawing in self._drawings:
+            made = {key: drawing.get(key) or 0 for key in ("input_tokens", "output_tokens")}
+            yield Step(made, word(drawing.get("model")), tool=True)
+
+
+class Responses(Request):
+    reply = ResponsesReply
+    shape = ("input", "prompt", "instructions", "previous_response_id", "conversation")
+    messages_key = "input"
+    limit_keys: ClassVar[tuple[str, ...]] = ("max_output_tokens",)
+    not_setup = (
+        *("stream", "stream_options", "background", "tool_choice"),
+        *("previous_response_id", "conversation"),
+    )
+    generates = True
+
+    def __init__(self, body: Json, place: Place = NOWHERE, text: bytes | None = None) -> None:
+        super().__init__(body, place, text)
+        # A stored prompt may be all that names the model. The user's prices may list its id.
+        self._stored_prompt = "" if self.model else word(part(body, "prompt").get("id"))
+        self.model = self.model or self._stored_prompt
+
+    def recognised(self) -> bool:
+        return bool(self.model or self.body.get("models"))
+
+    def bound(self, table: Table, allowance: Allowance, known: Known | None = None) -> Bound:
+        if self._stored_prompt and not table.override(self._stored_prompt):
+            stand_in = {**table.prices, self._stored_prompt: STORED_PROMPT_MODEL}
+            table = Table(None, stand_in, table.batch)
+        return super().bound(table, allowance, known)
+
+    def reader(self, content_type: str, *, hide_usage: bool, listen: bool) -> Reply:
+        reply = ResponsesReply(Asked(self.model, self.place.deployment), listen=listen)
+        reply.image_model = _image_tool(self.body).get("model") or IMAGE_MODEL
+        reply.conversation = _id_of(self.body.get("conversation"))
+        return reply
+
+    def describe(self, needs: Needs) -> None:
+        body = self.body
+        needs.stored |= bool(part(body, "prompt"))
+        if service := word(body.get("service_tier")):
+            needs.tier = Tier(service, *needs.tier[1:])
+        if isinstance(body.get("models"), list):  # OpenRouter's
+            needs.alternatives = tuple(filter(word, body["models"]))
+        needs.hosted |= bool(body.get("plugins")) or self.model.endswith(":online")
+        if tool := _image_tool(body):
+            made = most_image_tokens(tool) * (count(body.get("max_tool_calls")) or 1)
+            needs.helpers += (Helper(word(tool.get("model")) or IMAGE_MODEL, made, False),)
+
+    def client_runs(self, tool: Json) -> bool:
+        kind = tool.get("type")
+        if kind == "shell":
+            return not _in_container(tool)
+        return kind in _CLIENT_TOOLS or tool.get("execution") == "client"
+
+    def refers(self, messages: Sequence[object]) -> bool:
+        for item in messages:
+            if isinstance(item, dict) and "id" in item:
+                kind = item.get("type")
+                if kind == "item_reference" or (kind is None and "role" not in item):
+                    return True
+                if kind == "reasoning" and not item.get("encrypted_content"):
+                    return True
+        return False
+
+    def with_message(self, text: str) -> Request:
+        given = [{"role": "user", "content": m} if isinstance(m, str) else m for m in self.messages]
+        return self.edited({"input": [*given, {"role": "user", "content": text}]})
+
+    def without_tools(self) -> Request:
+        choice = self.body.get("tool_choice")
+        free = choice in (None, "auto") or part(choice).get("mode") == "auto"
+        has_tools = self.body.get("tools") or part(self.body, "prompt")
+        return self.edited({"tool_choice": "none"}) if free and has_tools else self
+
+    @property
+    def continues(self) -> str | None:
+        return word(self.body.get("previous_response_id")) or _id_of(self.body.get("conversation"))
+
+    def last_round(self) -> list[ToolCall]:
+        calls: list[ToolCall] = []
+        results: list[tuple[object, object]] = []
+        in_turn = False
+        for item in map(part, reversed(self.messages)):
+            kind = word(item.get("type"))
+            is_result = kind.removesuffix("_output") in _CLIENT_CALLS and kind.endswith("_output")
+            if is_result or item.get("role") in ("user", "system", "developer"):
+                if in_turn:
+                    break
+                if is_result:
+                    results.append((item.get("call_id") or item.get("id"), item.get("output")))
+            else:
+                in_turn = True
+                if call := _client_call(item):
+                    calls.append(call._replace(arguments=parsed(call.arguments or {})))
+        return answered(calls[::-1], results[::-1]) if calls else unasked(results[::-1])
+
+
+class Compaction(Responses):
+    """It writes a summary, and takes no limit on that."""
+
+    limit_keys = ()
+    generates = False
+
+    def with_message(self, text: str) -> Request:
+        return self
+
+    def without_tools(self) -> Request:
+        return self
+
+    def last_round(self) -> list[ToolCall]:
+        return []
+
+
+def _client_call(item: Json) -> ToolCall | None:
+    kind = word(item.get("type"))
+    if kind not in _CLIENT_CALLS or _in_container(item):
+        return None
+    arguments = item.get(_CLIENT_CALLS[kind]) or item.get("actions")
+    return ToolCall(word(item.get("call_id")) or None, word(item.get("name")) or kind, arguments)
+
+
+def _in_container(shell: Json) -> bool:
+    return word(part(shell, "environment").get("type")).startswith("container")
+
+
+def _image_tool(body: Json) -> Json:
+    for tool in items(body, "tools"):
+        if tool.get("type") == "image_generation":
+            return tool
+    return {}
+
+
+def _id_of(conversation: object) -> str | None:
+    return word(part(conversation).get("id", conversation)) or None
+
+
+ENDPOINTS: Final = (
+    Endpoint(r"/responses", "priced", request=Responses),
+    Endpoint(r"/responses/compact", "priced", request=Compaction),
+)
