@@ -1,26 +1,70 @@
 """Stops AI agents from overspending: reserve before the call, settle after it."""
 
-TYPE_CHECKING = False
+from ._calls.gather import gather
+from ._calls.guard import guard
+from ._calls.run import Run, current_run
+from ._policies.detector import LoopDetector
+from ._policies.reservation import Reservation
+from ._policies.tracker import BudgetTracker
+from ._rules.amounts import Cost
+from ._rules.errors import (
+    BudgetExceededError,
+    ContextLimitError,
+    CostError,
+    DuplicateCallError,
+    EarmarkError,
+    GuardTripped,
+    LoopDetectedError,
+    ReservationError,
+    StoreUnavailableError,
+    UnknownPriceError,
+)
+from ._rules.events import Event
+from ._rules.grace import Grace
+from ._rules.limits import Limit
+from ._rules.price import Price
+from ._rules.records import HistoryEntry, LimitStatus, OpenHold
 
-if TYPE_CHECKING:
-    from ._api import *  # noqa: F403
-else:
-    # The library loads when one of its names is first used, so that `import earmark` is free.
+__all__ = [
+    "BudgetExceededError",
+    "BudgetTracker",
+    "ContextLimitError",
+    "Cost",
+    "CostError",
+    "DuplicateCallError",
+    "EarmarkError",
+    "Event",
+    "Grace",
+    "GuardTripped",
+    "HistoryEntry",
+    "Limit",
+    "LimitStatus",
+    "LoopDetectedError",
+    "LoopDetector",
+    "OpenHold",
+    "Price",
+    "Reservation",
+    "ReservationError",
+    "Run",
+    "StoreUnavailableError",
+    "UnknownPriceError",
+    "current_run",
+    "gather",
+    "guard",
+]
 
-    def __getattr__(name: str) -> object:
+
+def _submodule(name: str) -> object:
+    """The modules that need an optional library load when they are first used."""
+    if name in ("alerts", "integrations", "metrics", "prices"):
         from importlib import import_module
 
-        if name in ("alerts", "integrations", "metrics", "prices"):
-            return import_module(f"{__name__}.{name}")
-        if name == "__all__" or not name.startswith("_"):
-            api = import_module(f"{__name__}._api")
-            globals().update({key: getattr(api, key) for key in ("__all__", *api.__all__)})
-        if name not in globals():
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return globals()[name]
-
-    def __dir__() -> list[str]:
-        return list(__getattr__("__all__"))
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
-del TYPE_CHECKING
+globals()["__getattr__"] = _submodule  # out of sight, or a type checker would pass any misspelling
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

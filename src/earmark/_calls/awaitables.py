@@ -8,7 +8,6 @@ from typing import Any, cast
 from .._runtime.drivers import ASYNC, BLOCKING, finish
 from .._runtime.workers import expect_finalizers, run_finalizer
 from .call import Call
-from .nesting import current_call, restore
 
 _usual: type = object
 
@@ -24,19 +23,17 @@ def is_awaitable(kind: type) -> bool:
 
 async def awaited(call: Call, awaitable: Awaitable[Any] | None = None) -> Any:
     """Await the call's function, or the awaitable that it has already returned, and settle."""
-    token = current_call.set(call)
     try:
-        if awaitable is None:
-            awaitable = call.plan.fn(*call.args, **call.kwargs)
-        result = await awaitable
+        with call:
+            if awaitable is None:
+                awaitable = call.plan.fn(*call.args, **call.kwargs)
+            result = await awaitable
     except GeneratorExit:
         abandon(call)
         raise
     except BaseException as error:
         await call.raised(ASYNC, error)
         raise
-    finally:
-        restore(token)
     await call.returned(ASYNC, result)
     return result
 
@@ -66,7 +63,7 @@ class _Pending(Coroutine[Any, Any, Any]):
 
     def send(self, value: Any) -> Any:
         if self._steps is None:
-            if self._call.done:
+            if self._call.claim.settled:
                 raise RuntimeError("cannot reuse already awaited coroutine")
             self._steps = awaited(self._call, self._awaitable)
         return self._steps.send(value)
@@ -81,7 +78,7 @@ class _Pending(Coroutine[Any, Any, Any]):
         call, awaitable = self._call, self._awaitable
         if self._steps is not None:
             self._steps.close()
-        elif not call.done and hasattr(awaitable, "cancel"):  # a future, which is already running
+        elif not call.claim.settled and hasattr(awaitable, "cancel"):  # a future, already running
             awaitable.cancel()
             abandon(call)
         else:
@@ -96,7 +93,7 @@ class _Pending(Coroutine[Any, Any, Any]):
         return await cast(Any, self._awaitable).__aexit__(*details)
 
     def __del__(self) -> None:
-        if not self._call.done:
+        if not self._call.claim.settled:
             self.close()
 
     def __next__(self) -> Any:

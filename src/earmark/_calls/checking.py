@@ -1,39 +1,45 @@
-"""Checks on the options that `guard` and `Run` share."""
+"""The options that give a cap: `budget` and `per_run`."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
+from inspect import signature
 from typing import Any, Final
 
 from .._policies.tracker import BudgetTracker
 from .._rules.amounts import Cost, to_nanos
 from .._rules.limits import Limit
+from .._runtime.callables import checked_keys
 
 _CAPS: Final = ("max_usd", "max_tokens", "max_calls")
-_LIMIT_KEYS: Final = (*_CAPS, "window", "window_ms", "period", "tz")
+_LIMIT_KEYS: Final = tuple(signature(Limit).parameters)
 _DEFAULT_USD: Final = 5
-
-
-def checked_keys(given: Mapping[Any, Any], known: Collection[str], name: str) -> dict[str, Any]:
-    for key in given:
-        if key not in known:
-            raise TypeError(f"{name} has no option {key!r}; it takes {', '.join(known)}")
-    return dict(given)
 
 
 def to_tracker(budget: object, name: str) -> BudgetTracker:
     """A tracker as it is, or a new one called `name` for an amount, a dict or `None`."""
     if isinstance(budget, BudgetTracker):
         return budget
-    keywords: dict[str, Any] = {}
-    if isinstance(budget, Mapping):
-        keywords = checked_keys(budget, _LIMIT_KEYS, "budget")
-        if keywords.keys().isdisjoint(_CAPS):
-            keywords["max_usd"] = _DEFAULT_USD
-    elif isinstance(budget, Cost):
-        keywords["max_tokens"] = budget.tokens or None
-        keywords["max_usd"] = budget.usd if budget.usd or not budget.tokens else None
-    elif isinstance(budget, Limit):
+    if isinstance(budget, Limit):
         raise TypeError("budget takes a dict of Limit's arguments, or BudgetTracker(limits=[...])")
-    elif budget is not None:
-        to_nanos(budget, "budget")
-        keywords["max_usd"] = budget
+    keywords = {} if budget is None else _limit_keywords(budget, "budget")
+    if budget is not None and keywords.keys().isdisjoint(_CAPS):
+        keywords["max_usd"] = _DEFAULT_USD
     return BudgetTracker(name=name, **keywords)
+
+
+def to_limit(limit: object, option: str) -> Limit:
+    if isinstance(limit, Limit):
+        return limit
+    keywords = _limit_keywords(limit, option)
+    if keywords.keys().isdisjoint(_CAPS):
+        raise ValueError(f"{option} needs one of {', '.join(_CAPS)}")
+    return Limit(**keywords)
+
+
+def _limit_keywords(given: object, option: str) -> dict[str, Any]:
+    if isinstance(given, Mapping):
+        return checked_keys(given, _LIMIT_KEYS, option)
+    if isinstance(given, Cost):
+        usd = given.usd if given.usd or not given.tokens else None
+        return {"max_usd": usd, "max_tokens": given.tokens or None}
+    to_nanos(given, option)
+    return {"max_usd": given}

@@ -8,28 +8,28 @@ from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from functools import partial
 from inspect import isawaitable, iscoroutine
-from typing import Literal, NamedTuple, TypeAlias, cast
+from typing import Literal, NamedTuple, Protocol, TypeAlias, cast
 
 from .._policies.tracker import BudgetTracker
 from .._rules.amounts import to_seconds
 from .._rules.errors import BudgetExceededError, DuplicateCallError, GuardTripped
 from .._rules.events import Event, Hook
-from .._rules.holds import ESTIMATED, RELEASED, Ask, Hold
-from .._rules.tally import ALL_UNITS, CALL, Tally
+from .._rules.holds import ESTIMATED, RELEASED
+from .._rules.tally import ALL_UNITS, CALL, ONE_OF_EACH, Tally, at_least_one
 from .._runtime.callables import checked_hook
 from .._runtime.drivers import DONE, Driver
 from .._runtime.log import log_failure, logger
 from . import payers
-from .payers import Held, Order
-from .run import Run
+from .payers import Payers, StoreAsk, StoreHold
+from .run import Run, bound_with_run
 from .waiting import Patience
 
-# Hears of each refusal by a budget, and whether the claim may still wait. It answers with another
-# amount to try at once, with "wait" to try again shortly, or with `None` for the usual treatment.
-Adjust: TypeAlias = Callable[[BudgetExceededError, bool], Tally | Literal["wait"] | None]
+# Hears of each refusal by a budget, and whether the claim may still wait. It answers with an amount
+# to try at once, "wait" to try again shortly, "refuse", or `None` for the usual treatment.
+Adjust: TypeAlias = Callable[[BudgetExceededError, bool], Tally | Literal["wait", "refuse"] | None]
 
 # The claim of the guarded call that the running code is inside.
-enclosing_claim: ContextVar["Claim | None"] = ContextVar("earmark_claim", default=None)
+enclosing_claim: ContextVar["Claim | None"] = bound_with_run
 
 
 class Terms(NamedTuple):
@@ -53,6 +53,14 @@ def checked_terms(options: Mapping[str, object], *, awaits: bool) -> Terms:
     )
 
 
+class Queue(Protocol):
+    """Where a claim waits its turn, holding nothing."""
+
+    async def enter(self, claim: "Claim", driver: Driver) -> None: ...
+
+    def leave(self, claim: "Claim") -> None: ...
+
+
 class Claim:
     """Every one of `budgets` pays, each scope once. Amounts leave out the call itself.
 
@@ -60,9 +68,16 @@ class Claim:
     can refuse it.
     """
 
+    holds: Sequence[StoreHold] = ()
+    settled = False
+    spare: Tally = 0  # room that must be left besides the amount
+    soft = False  # whether it is admitted while anything is left, whatever its amount
+    priced = True  # false for a guarded call with neither an estimate nor a cost
+    made_request = False  # whether a metered request was made inside it
+
     def __init__(
         self,
-        budgets: Sequence[BudgetTracker],
+        budgets: Sequence[BudgetTracker] | Payers,
         amount: Tally,
         label: str,
         terms: Terms,
@@ -71,7 +86,7 @@ class Claim:
         key: str | None = None,
         units: int = ALL_UNITS,
     ) -> None:
-        self.budgets = budgets
+        self.payers = budgets if isinstance(budgets, Payers) else Payers(budgets)
         self.amount = amount
         self.label = label
         self.terms = terms
@@ -79,107 +94,82 @@ class Claim:
         self.key = key
         self.units = units
         self.caller = enclosing_claim.get()
-        self.holds: Sequence[Held] = ()
-        self.settled = False
 
     async def hold(self, driver: Driver, adjust: Adjust | None = None) -> None:
         """Hold on every budget. A refusal is reported and raised, and ends the claim."""
         try:
-            if self.terms.enforce:
-                await self._reserve(driver, adjust)
-                return
-            trip = await self._shadow(driver)
-            if trip is not None:
-                await self.trip(driver, trip)
+            self.check_halt()
+            await self.reserve(driver, adjust)
         except BaseException as error:
             await self.settle(driver, 0, RELEASED)
             if isinstance(error, GuardTripped) and self.terms.enforce:
-                await self.trip(driver, error)
+                await report(driver, [self], error)
             raise
 
-    async def _reserve(self, driver: Driver, adjust: Adjust | None) -> None:
-        patience = Patience(self.terms.wait)
-        last = not self.terms.wait and adjust is None
-        while True:
-            if self.run is not None and (halted := self.run._halted_by()):
-                raise halted.with_traceback(None)
-            try:
-                # A refusal that another try follows stays out of the history.
-                return await self._take(driver, self._orders(self.key, self.units), not last)
-            except BudgetExceededError as refusal:
-                theirs = list(self._callers_holds())
-                may_wait = not last and driver.waits and patience.may_wait(refusal, theirs)
-                answer = adjust(refusal, may_wait) if adjust else None
-                if isinstance(answer, int) and answer != self.amount:
-                    self.amount, last = answer, False
-                    continue
-                if last:
-                    raise
-                brief = answer == "wait" and may_wait
-                pause = patience.brief_pause() if brief else patience.pause(refusal, theirs)
-            if pause is None:
-                last = True
-            else:
-                await driver.sleep(pause)
+    def check_halt(self) -> None:
+        if self.run is not None and self.terms.enforce and (halted := self.run._halted_by()):
+            raise halted.with_traceback(None)
 
-    async def _shadow(self, driver: Driver) -> GuardTripped | None:
+    def reserve(
+        self, driver: Driver, adjust: Adjust | None = None, queues: Sequence[Queue] = ()
+    ) -> Awaitable[None]:
+        """`hold`, for a caller that has its own clearing up to do before it reports a refusal."""
+        terms = self.terms
+        if not terms.enforce:
+            return self._shadow(driver, queues)
+        if terms.wait or adjust or queues or (driver.offloads and self.payers.remote):
+            return reserve_together(driver, [self], adjust, queues)
+        self.holds = payers.take(self._asks())
+        return DONE
+
+    def _asks(self) -> list[StoreAsk]:
+        amount, need = self.amount + CALL, None
+        if self.soft or self.spare:
+            need = (ONE_OF_EACH if self.soft else at_least_one(amount)) + self.spare
+        return self.payers.asks(amount, need, self.label, self.key, self.units)
+
+    async def queue(self, driver: Driver, queues: Sequence[Queue]) -> None:
+        for queue in queues:
+            await queue.enter(self, driver)
+        self.check_halt()
+
+    async def _shadow(self, driver: Driver, queues: Sequence[Queue]) -> None:
+        """Report what would have refused the claim, and hold its amount all the same."""
+        await self.queue(driver, queues)
         try:
-            await self._take(driver, self._orders(self.key, self.units))
+            await _take(driver, [self])
         except GuardTripped as trip:
+            self.units = 0
             try:
-                await self._take(driver, self._orders(self.key, 0))
+                await _take(driver, [self])
             except DuplicateCallError:
-                await self._take(driver, self._orders(None, 0))
-            return trip
-        return None
-
-    def _orders(self, key: str | None, units: int) -> list[Order]:
-        found = []
-        for store, view, lease in payers.payers(self.budgets):
-            found.append(
-                (store, Ask(view, self.amount + CALL, lease, self.label, key, units=units))
-            )
-            key = None  # it belongs to the first payer's scope
-        return sorted(found, key=payers.rank)
-
-    async def _take(self, driver: Driver, orders: list[Order], quiet: bool = False) -> None:
-        if driver.offloads and payers.any_remote(orders):
-            self.holds = await driver.run(partial(payers.take, orders, quiet), payers.release)
-        else:
-            self.holds = payers.take(orders, quiet)
-
-    def _callers_holds(self) -> Iterator[Hold]:
-        ledgers, claim = {budget._store.identity for budget in self.budgets}, self.caller
-        while claim is not None:
-            if not claim.settled:
-                yield from (hold for store, hold in claim.holds if store.identity in ledgers)
-            claim = claim.caller
+                self.key = None
+                await _take(driver, [self])
+            await self.trip(driver, trip)
 
     def settle(self, driver: Driver, amount: Tally, outcome: int) -> Awaitable[None]:
         """End the claim, unless it has ended. A store's failure is logged, and never raised."""
         if self.settled:
             return DONE
         self.settled = True
+        if self.caller is not None:  # so that tasks which start each other form no endless chain
+            self.caller = next(self.callers(), None)
         charge = 0 if outcome & RELEASED else amount + CALL
         if charge and self.run is not None:
             self.run._charge(self.label, charge, outcome & ESTIMATED)
-        if driver.offloads and payers.any_remote(self.holds):
+        if driver.offloads and self.payers.remote and self.holds:
             return driver.run(partial(payers.settle, self.holds, charge, outcome))
         payers.settle(self.holds, charge, outcome)
         return DONE
 
     async def trip(self, driver: Driver, trip: GuardTripped) -> None:
         """Report a refusal and raise it. In shadow mode, only report it."""
-        hook = self.terms.on_trip
-        if not self.terms.enforce:
-            logger.warning("not enforced: %s", trip)
-            return await _tell(driver, hook, {**trip.event, "action": "shadowed"})
-        await self.settle(driver, 0, RELEASED)
-        logger.warning("%s", trip)
-        if self.run is not None:
-            self.run._record(trip)
-        await _tell(driver, hook, trip.event)
-        raise trip
+        if self.terms.enforce:
+            await self.settle(driver, 0, RELEASED)
+            await report(driver, [self], trip)
+            raise trip
+        logger.warning("not enforced: %s", trip)
+        await _tell(driver, self.terms.on_trip, {**trip.event, "action": "shadowed"})
 
     async def warn(self, driver: Driver, reason: str, message: str, **fields: object) -> None:
         logger.warning("%s", message)
@@ -188,6 +178,91 @@ class Claim:
             await _tell(driver, self.terms.on_warn, cast(Event, event | fields))
         except Exception as error:
             log_failure("on_warn", error)
+
+    def callers(self) -> Iterator["Claim"]:
+        return open_claims(self.caller)
+
+    def mark_model_request(self) -> None:
+        """The guarded calls around this claim are model steps, which hide no loop."""
+        for caller in self.callers():
+            caller.made_request = True
+
+
+def open_claims(claim: Claim | None) -> Iterator[Claim]:
+    """`claim` and those that it is inside, innermost first, but for any that have ended."""
+    while claim is not None:
+        if not claim.settled:
+            yield claim
+        claim = claim.caller
+
+
+def enclosing_holds() -> list[StoreHold]:
+    """What the guarded calls around the running code hold."""
+    return [held for claim in open_claims(enclosing_claim.get()) for held in claim.holds]
+
+
+def inside_priced_call() -> bool:
+    return any(claim.priced for claim in open_claims(enclosing_claim.get()))
+
+
+async def reserve_together(
+    driver: Driver,
+    claims: Sequence[Claim],
+    adjust: Adjust | None = None,
+    queues: Sequence[Queue] = (),
+) -> None:
+    """Hold for all of `claims` or none, waiting no longer than the least patient would.
+
+    `adjust` and `queues` are for a claim that is alone.
+    """
+    first, wait = claims[0], min([claim.terms.wait for claim in claims])
+    patience, last = Patience(wait), not wait and adjust is None
+    await first.queue(driver, queues)
+    while True:
+        try:
+            # A refusal that another try follows stays out of the history.
+            return await _take(driver, claims, quiet=not last)
+        except BudgetExceededError as refusal:
+            ledgers = {store.identity for claim in claims for store, _, _ in claim.payers.ledgers}
+            theirs = [h for c in first.callers() for s, h in c.holds if s.identity in ledgers]
+            may_wait = not last and driver.waits and patience.may_wait(refusal, theirs)
+            before = first.amount, first.spare
+            answer = adjust(refusal, may_wait) if adjust else None
+            if isinstance(answer, int):
+                first.amount = answer
+                if (answer, first.spare) != before:
+                    last = False
+                    continue
+            if last:
+                raise
+            if answer == "wait" and may_wait:
+                pause: float | None = patience.brief_pause()
+            else:
+                pause = None if answer == "refuse" else patience.pause(refusal, theirs)
+        if pause is None:
+            last = True
+            continue
+        for queue in queues:  # a turn is for calls that run
+            queue.leave(first)
+        await driver.sleep(pause)
+        await first.queue(driver, queues)
+
+
+async def _take(driver: Driver, claims: Sequence[Claim], quiet: bool = False) -> None:
+    take = partial(payers.take_all, [claim._asks() for claim in claims], quiet)
+    offload = driver.offloads and any(claim.payers.remote for claim in claims)
+    taken = await driver.run(take, undo=payers.release_all) if offload else take()
+    for claim, holds in zip(claims, taken, strict=True):
+        claim.holds = holds
+
+
+async def report(driver: Driver, claims: Sequence[Claim], trip: GuardTripped) -> None:
+    """`trip` refused `claims`. Each hook hears of it once, and may raise in its place."""
+    logger.warning("%s", trip)
+    if claims[0].run is not None:
+        claims[0].run._record(trip)
+    for hook in {id(claim.terms.on_trip): claim.terms.on_trip for claim in claims}.values():
+        await _tell(driver, hook, trip.event)
 
 
 async def _tell(driver: Driver, hook: Hook | None, event: Event) -> None:

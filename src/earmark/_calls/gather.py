@@ -8,10 +8,10 @@ from typing import Any, Literal, TypeVar, overload
 from .._rules.errors import GuardTripped
 from .._rules.names import printable
 from .._runtime.drivers import ASYNC, BLOCKING, finish, on_asyncio
-from . import hooks, payers
 from .awaitables import awaited
 from .call import Call
-from .reserving import reserve_batch, reserve_shadow
+from .claims import report, reserve_together
+from .payers import release_all
 from .wrappers import COROUTINE_CODE
 
 T = TypeVar("T")
@@ -77,7 +77,7 @@ def _to_call(call: Any, place: int) -> Call:
         raise TypeError(f"gather's argument {place + 1} has already been awaited")
     given = call.cr_frame.f_locals
     plan = given["plan"]
-    if plan.learner is not None:
+    if plan.soft_cap is not None:
         raise TypeError(
             f"{printable(plan.name)} has a cost but no estimate, so gather cannot reserve for it"
         )
@@ -85,40 +85,40 @@ def _to_call(call: Any, place: int) -> Call:
 
 
 async def _admit(calls: list[Call]) -> None:
-    refused = enforced = [call for call in calls if call.plan.enforce]
+    refused = enforced = [call.claim for call in calls if call.plan.terms.enforce]
+    shadowed = {}
     try:
         for call in calls:
-            refused = [call]
-            call.check()
+            refused = [call.claim]
+            shadowed[call] = call.check()
         if refused := enforced:
-            await reserve_batch(ASYNC, enforced)
+            await reserve_together(ASYNC, enforced)
     except GuardTripped as trip:
         await _withdraw(calls)
-        await hooks.report(ASYNC, refused, trip)
+        await report(ASYNC, refused, trip)
         raise
-    for call in calls:
-        if not call.plan.enforce:
-            await reserve_shadow(ASYNC, call)
-            await call.report_shadowed(ASYNC)
+    for call, trips in shadowed.items():
+        if not call.plan.terms.enforce:
+            for each in trips:
+                await call.claim.trip(ASYNC, each)
+            await call.claim.reserve(ASYNC)
 
 
 async def _queue(call: Call) -> None:
     try:
-        await call.queue(ASYNC)
+        await call.claim.queue(ASYNC, call.plan.queues)
     except BaseException as error:
         await call.refuse(ASYNC, error)
 
 
 async def _withdraw(calls: list[Call]) -> None:
     """Release all the holds in one piece of work, which no cancellation can cut short."""
-    held = [call.held for call in calls]
+    holds = [call.claim.holds for call in calls]
     for call in reversed(calls):
-        call.held = ()
+        call.claim.holds = ()
         finish(call.withdraw(BLOCKING))
-    if any(map(payers.any_remote, held)):
-        await ASYNC.run(lambda: payers.release_all(held))
-    else:
-        payers.release_all(held)
+    remote = any(store.remote for own in holds for store, _ in own)
+    await (ASYNC if remote else BLOCKING).run(lambda: release_all(holds))
 
 
 async def _run_all(

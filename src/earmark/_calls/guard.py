@@ -1,13 +1,13 @@
 """`guard`: the decorator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial, update_wrapper
 from inspect import isfunction
 from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar, Unpack, overload
 
 from .._runtime.callables import underlying
 from .._runtime.workers import expect_finalizers
-from .plan import Options, make_plan
+from .plan import NewRun, Options, Plan
 from .wrappers import WRAPPERS
 
 P = ParamSpec("P")
@@ -51,6 +51,7 @@ def guard(fn: Any = ..., **options: Unpack[Options]) -> Any:
     loop, signature  refuse a call that would repeat a cycle; and what makes two calls the same
     context          `{"max_tokens": n, "measure": fn}`
     idempotency_key  a function of the call's arguments
+    per_run          a limit on this guard alone, in each run
     max_concurrency  how many calls may run at once
     wait             how long to wait for room
     enforce          `False` reports trips and refuses nothing
@@ -60,13 +61,16 @@ def guard(fn: Any = ..., **options: Unpack[Options]) -> Any:
     A refused call raises a `GuardTripped` and has not started. A mistaken option raises
     `TypeError` or `ValueError` here.
     """
-    if fn is ...:
-        return partial(guard, **options)
+    return partial(guard, **options) if fn is ... else make_guard(fn, options)
+
+
+def make_guard(fn: Any, options: Mapping[str, object], new_run: NewRun | None = None) -> Any:
+    """With `new_run`, each call is made inside a run of its own, which pays the guard's budget."""
     if isinstance(fn, staticmethod | classmethod):
-        return type(fn)(guard(fn.__func__, **options))
+        return type(fn)(make_guard(fn.__func__, options, new_run))
     if not callable(fn):
         raise TypeError(f"guard needs a function, not {type(fn).__name__}; name each option")
-    plan = make_plan(fn, **options)
+    plan = Plan(fn, options, new_run)
     if plan.kind != "plain":
         expect_finalizers()
     guarded: Any = WRAPPERS[plan.kind](plan)

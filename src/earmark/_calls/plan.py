@@ -1,194 +1,141 @@
-"""A guard's options, checked once, with all that can be decided before the first call."""
+"""A guard's options, checked once and turned into the steps that its calls take."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from inspect import Parameter
-from math import ceil
-from typing import Any, Literal, TypedDict, Unpack
+from typing import Any, Literal, TypeAlias, TypedDict
 
-from .._policies.detector import LoopDetector
+from .._policies.loop_settings import Loop, checked_loop
 from .._policies.tracker import BudgetTracker
-from .._policies.values import size_in_bytes
-from .._rules.amounts import Amount, Duration, to_count, to_seconds, to_tally
-from .._rules.errors import ContextLimitError, EarmarkError
-from .._rules.events import Event
-from .._rules.holds import ESTIMATED, SUCCEEDED, Ask
+from .._rules.amounts import Amount, Duration, to_count, to_tally
+from .._rules.events import Hook
+from .._rules.limits import Limit
 from .._rules.names import MAX_NAME, checked_text, printable
-from .._rules.tally import ALL_UNITS, CALL, CALLS_ONLY, ONE_OF_EACH, Tally
-from .._runtime.callables import checked_function, checked_hook, kind_of, parameters, underlying
-from .arguments import POSITIONAL, Args, Arguments, Kwargs
-from .checking import checked_keys, to_tracker
-from .gates import Gate
-from .learning import Learner
-from .payers import Order, money_cap, payers, rank
-from .run import active_run
-from .watching import Watch
+from .._rules.tally import Tally
+from .._runtime.callables import (
+    checked_function,
+    checked_hook,
+    checked_keys,
+    kind_of,
+    parameters,
+    underlying,
+)
+from .arguments import POSITIONAL, Arguments
+from .checking import to_limit, to_tracker
+from .claims import Queue, checked_terms
+from .context_cap import ContextCap
+from .gates import Slots
+from .payers import Payers, money_cap
+from .repetition import Repetition
+from .run import Run
+from .soft_cap import SoftCap
+
+NewRun: TypeAlias = Callable[[BudgetTracker | None], Run]
 
 
 class Options(TypedDict, total=False):
-    budget: Amount | Mapping[str, Any] | BudgetTracker | Callable[..., BudgetTracker] | None
+    budget: Amount | Mapping[str, object] | BudgetTracker | Callable[..., BudgetTracker] | None
     estimate: Amount | Callable[..., Amount] | None
     cost: Callable[..., Amount | None] | None
     error_cost: Literal["estimate"] | Callable[[Any], Amount | None] | None
-    loop: bool | Mapping[str, Any] | LoopDetector | None
-    signature: Callable[..., Any] | None
-    context: Mapping[str, Any] | None
+    loop: Loop
+    signature: Callable[..., object] | None
+    context: Mapping[str, object] | None
     idempotency_key: Callable[..., str | None] | None
+    per_run: Amount | Mapping[str, object] | Limit | None
     max_concurrency: int | None
     wait: Duration | None
     enforce: bool
-    on_trip: Callable[[Event], object] | None
-    on_warn: Callable[[Event], object] | None
+    on_trip: Hook | None
+    on_warn: Hook | None
     name: str | None
 
 
-def make_plan(fn: Callable[..., Any], **options: Unpack[Options]) -> "Plan":
-    return Plan(fn, checked_keys(options, Options.__annotations__, "guard"))
-
-
 class Plan:
-    def __init__(self, fn: Callable[..., Any], options: Mapping[str, Any]) -> None:
-        given = options.get
-        self.fn, self.kind, self.arguments = fn, kind_of(fn), Arguments(fn)
-        name = given("name")
+    def __init__(
+        self, fn: Callable[..., Any], options: Mapping[str, object], new_run: NewRun | None = None
+    ) -> None:
+        given = checked_keys(options, Options.__annotations__, "guard").get
+        self.fn, self.kind, self.arguments, self.new_run = fn, kind_of(fn), Arguments(fn), new_run
+        name, context, most = given("name"), given("context"), given("max_concurrency")
         self.name = _name_of(fn) if name is None else checked_text(name, "name")
-        awaits = self.kind in ("coroutine", "async generator")
-        self.on_trip = checked_hook(given("on_trip"), "on_trip", may_await=awaits)
-        self.on_warn = checked_hook(given("on_warn"), "on_warn", may_await=awaits)
+        self.terms = checked_terms(options, awaits=self.kind in ("coroutine", "async generator"))
         self.key = checked_function(given("idempotency_key"), "idempotency_key")
-        self.enforce = given("enforce", True)
-        if not isinstance(self.enforce, bool):
-            raise TypeError(f"enforce must be True or False, not {type(self.enforce).__name__}")
-        wait, most = given("wait"), given("max_concurrency")
-        self.wait = 0.0 if wait is None else to_seconds(wait, "wait", least=0)
-        self.slots = None if most is None else Gate(to_count(most, "max_concurrency", least=1))
         self._plan_price(given("estimate"), given("cost"), given("error_cost"))
-        self._plan_budget(given("budget"))
-        self._plan_context(given("context"))
-        loop, signature, self.watch = given("loop"), given("signature"), None
-        if loop is False and signature is not None:
-            raise ValueError("signature turns loop detection on, so it cannot go with loop=False")
-        if signature is not None or (loop is not None and loop is not False):
-            self.watch = Watch(loop, signature, self.name, fn, self.arguments)
-        self._plan_shortcuts()
+        self._plan_budget(given("budget"), given("per_run"))
+        self._plan_loop(given("loop"), checked_function(given("signature"), "signature"))
+        self.context = None if context is None else ContextCap(context, self.name, self.arguments)
+        slots = None if most is None else Slots(to_count(most, "max_concurrency", least=1))
+        self.queues: list[Queue] = [queue for queue in (slots, self.soft_cap) if queue]
 
-    def _plan_shortcuts(self) -> None:
-        """Work out which steps every call can skip."""
-        self.queues = self.slots is not None or self.learner is not None
-        # A prompt call is admitted or refused at once.
-        self.prompt_once_learned = self.enforce and self.slots is None and not self.wait
-        self.prompt = self.prompt_once_learned and self.learner is None
-        # The one order of every call outside a run, if it is all that there is to a call.
-        self.only: Order | None = None
-        more = self.estimator or self.key or self.on_warn or self.context_cap is not None
-        if self.prompt and not more and self.tracker and not self.tracker._store.remote:
-            [self.only] = self.orders([self.tracker], self.estimate, None)
-        self.last: tuple[object, list[Order]] = (None, [])  # what decided the latest orders
-
-    def _plan_price(self, estimate: Any, cost: Any, error_cost: Any) -> None:
+    def _plan_price(self, estimate: object, cost: object, error_cost: object) -> None:
         self.estimator = checked_function(estimate, "estimate") if callable(estimate) else None
         known = estimate is not None and self.estimator is None
         self.estimate: Tally = to_tally(estimate, "estimate") if known else 0
         self.cost = checked_function(cost, "cost")
-        self.cost_takes_input = cost is not None and _takes_input(cost)
+        self.cost_takes_input = cost is not None and _takes_input(self.cost)
         if self.cost_takes_input and not self.arguments.takes_any:
             raise TypeError(f"cost takes a first argument, but {printable(self.name)} has none")
-        self.learner = Learner() if estimate is None and cost is not None else None
-        self.unpriced = estimate is None and cost is None
+        self.soft_cap = SoftCap() if estimate is None and cost is not None else None
+        self.priced = estimate is not None or cost is not None
         if isinstance(error_cost, str) and error_cost != "estimate":
             raise ValueError(f'error_cost must be "estimate" or a function, not {error_cost!r}')
-        self.error_cost = (
-            error_cost if error_cost == "estimate" else checked_hook(error_cost, "error_cost")
+        self.error_cost: Literal["estimate"] | Callable[[BaseException], object] | None = (
+            "estimate" if error_cost == "estimate" else checked_hook(error_cost, "error_cost")
         )
 
-    def _plan_budget(self, budget: Any) -> None:
-        self.chooser: Any = checked_function(budget, "budget") if callable(budget) else None
-        self.budgeted = budget is not None
-        self.tracker = self._own = None
-        priced = bool(self.estimate or self.estimator or self.cost)
-        self.needs_run = priced and not self.budgeted
+    def _plan_budget(self, budget: object, per_run: object) -> None:
+        spends = bool(self.estimate or self.estimator or self.cost)
+        self.needs_run = spends and budget is None
+        # A call with a run of its own is paid for by what it does there.
+        self.pays = self.new_run is None or bool(self.priced or self.key or self.error_cost)
+        # A budget with no price declares no free step: its store may know of caps that we do not.
+        self.may_be_free = not self.cost and bool(self.priced or budget is None or self.new_run)
+        self.chooser = checked_function(budget, "budget") if callable(budget) else None
+        self.budget = self._made = None
         # Keys belong to a scope, so a guard with keys and nothing else gets a scope of its own.
-        if self.chooser is None and (self.budgeted or (self.key and not priced)):
-            self.tracker = self._checked(to_tracker(budget, self.name))
-            self._own = None if self.tracker is budget else self.tracker
+        if self.chooser is None and (budget is not None or (self.key and not spends)):
+            self.budget = self.checked_budget(to_tracker(budget, self.name))
+            self._made = None if self.budget is budget else self.budget
+        self.outside_runs = Payers()
+        self.per_run = None if per_run is None else to_limit(per_run, "per_run")
+        if self.per_run is not None and not self.priced and money_cap(self._allowance()):
+            raise self._needs_price("per_run")
 
-    def _checked(self, tracker: object) -> BudgetTracker:
-        if not isinstance(tracker, BudgetTracker):
-            raise TypeError(f"budget must return a BudgetTracker, not {type(tracker).__name__}")
-        if self.unpriced and money_cap(tracker._view.chains[0]):
-            raise ValueError(
-                f"the budget of {printable(self.name)} caps dollars or tokens, so the guard needs "
-                "an estimate or a cost; estimate=0 declares a free step"
-            )
-        return tracker
+    def _plan_loop(self, loop: object, signature: Callable[..., object] | None) -> None:
+        if signature is not None and loop is False:
+            raise ValueError("signature turns loop detection on, so it cannot go with loop=False")
+        on = True if loop is None and signature is not None else loop
+        self.repetition: Repetition | None = None
+        if settings := checked_loop(on, progress=signature is None):
+            self.repetition = Repetition(settings, signature, self.fn, self.arguments)
 
-    def _plan_context(self, context: object) -> None:
-        self.context_cap: int | None = None
-        if context is not None:
-            if not isinstance(context, Mapping):
-                raise TypeError(f"context must be a dict, not {type(context).__name__}")
-            settings = checked_keys(context, ("max_tokens", "measure"), "context")
-            self.context_cap = to_count(settings.get("max_tokens"), 'context["max_tokens"]')
-            self._measure = checked_function(settings.get("measure"), 'context["measure"]')
+    def checked_budget(self, budget: object) -> BudgetTracker:
+        if not isinstance(budget, BudgetTracker):
+            raise TypeError(f"budget must return a BudgetTracker, not {type(budget).__name__}")
+        if not self.priced and self.new_run is None and money_cap(budget):
+            raise self._needs_price("budget")
+        return budget
 
-    # What a call needs to know.
-
-    def choose(self, args: Args, kwargs: Kwargs) -> BudgetTracker:
-        return self._checked(self.chooser(*args, **kwargs))
-
-    def no_budget(self) -> EarmarkError:
-        return EarmarkError(
-            f"{printable(self.name)} has a price but no budget; give its guard a budget, "
-            "or call it inside `with earmark.Run(...)` (in another thread, through run.bind)"
+    def _needs_price(self, option: str) -> ValueError:
+        return ValueError(
+            f"the {option} of {printable(self.name)} caps dollars or tokens, so the guard needs "
+            "an estimate or a cost; estimate=0 declares a free step"
         )
 
-    def orders(
-        self, trackers: Sequence[BudgetTracker], estimate: Tally, key: str | None
-    ) -> list[Order]:
-        free = not (estimate or self.cost or (self.unpriced and self.budgeted))
-        units, need = CALLS_ONLY if free else ALL_UNITS, ONE_OF_EACH if self.learner else None
-        found = []
-        for store, view, lease in payers(trackers):
-            ask = Ask(view, estimate + CALL, lease, self.name, key, need=need, units=units)
-            found.append((store, ask))
-            key = None  # it belongs to the first payer's scope
-        return sorted(found, key=rank) if found[1:] else found
+    def allowance_in(self, run: Run) -> BudgetTracker:
+        """What is left of `per_run` in `run`."""
+        return run._per_run.get(self) or run._per_run.setdefault(self, self._allowance())
 
-    def charge(self, args: Args, kwargs: Kwargs, result: Any, held: Tally) -> tuple[Tally, int]:
-        """How a call that returned `result` is settled."""
-        if self.cost is None:
-            return held, SUCCEEDED
-        if self.cost_takes_input:
-            cost = self.cost(self.arguments.first(args, kwargs), result)
-        else:
-            cost = self.cost(result)
-        if cost is None:
-            return held, SUCCEEDED | ESTIMATED
-        return to_tally(cost, "cost") + CALL, SUCCEEDED
-
-    def overflow(self, args: Args, kwargs: Kwargs, cap: int) -> ContextLimitError | None:
-        if self._measure is None:
-            tokens = -(-size_in_bytes(self.arguments.given(args, kwargs)) // 3)
-        else:
-            tokens = self._measure(*args, **kwargs)
-            whole = ceil(tokens) if isinstance(tokens, float) and 0 <= tokens < 1e15 else tokens
-            tokens = to_count(whole, 'the result of context["measure"]')
-        if tokens <= cap:
-            return None
-        return ContextLimitError(
-            f"{printable(self.name)} was refused because its input measures {tokens:,} tokens, "
-            f"and its context takes {cap:,}; shorten or summarise the input",
-            name=self.name,
-            tokens=tokens,
-            cap=cap,
-        )
+    def _allowance(self) -> BudgetTracker:
+        name = f"{self.name} in this run"[-MAX_NAME:]
+        return BudgetTracker(limits=self.per_run or (), name=name)
 
     def reset(self) -> None:
         """Clear the loop history, and the budget too if the guard made it."""
-        if self._own is not None:
-            self._own.reset()
-        if self.watch is not None:
-            run = active_run.get()
-            self.watch.reset(run._history if run else None)
+        if self._made is not None:
+            self._made.reset()
+        if self.repetition is not None:
+            self.repetition.reset()
 
 
 def _name_of(fn: Callable[..., Any]) -> str:

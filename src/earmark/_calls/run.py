@@ -11,13 +11,13 @@ from typing import Any, Final, ParamSpec, Self, TypeVar, cast
 from .._policies.loops import History
 from .._policies.tracker import BudgetTracker
 from .._rules.amounts import Amount
-from .._rules.errors import EarmarkError, GuardTripped
+from .._rules.errors import BudgetExceededError, EarmarkError, GuardTripped
 from .._rules.tally import Tally
 from .._runtime.callables import kind_of
 from .._runtime.contexts import restore, setting
 from .._runtime.locks import SharedLock
 from .checking import to_tracker
-from .nesting import current_call
+from .payers import Payers
 from .summary import Spending, Summary
 
 P = ParamSpec("P")
@@ -27,13 +27,14 @@ _TRIPS_KEPT: Final = 1000
 _HALTING: Final = ("budget", "loop", "context")
 
 active_run: ContextVar["Run | None"] = ContextVar("earmark_run", default=None)
+# What `bind` carries besides the run. `claims` keeps the enclosing claim in it.
+bound_with_run: ContextVar[Any] = ContextVar("earmark_claim", default=None)
 _shared = SharedLock()
 
 
-def paying(own: BudgetTracker | None, run: "Run | None") -> list[BudgetTracker]:
-    """A call's own budget, and then those of the runs around it."""
-    found = [] if own is None else [own]
-    return found if run is None else found + [each.budget for each in run._runs]
+def current_run() -> "Run | None":
+    """The innermost run that the calling code is inside, if any."""
+    return active_run.get()
 
 
 class Run:
@@ -53,12 +54,14 @@ class Run:
         self.trips: list[GuardTripped] = []
         self.wrapped_up = False
         self._halt = halt
-        self._halted: list[GuardTripped] = []  # a list, so that the first of racing threads wins
+        self._halted: list[Exception] = []  # a list, so that the first of racing threads wins
         self._history = History()
         self._spending = Spending()
         self._meter: object = None
         self._token: Token[Run | None] | None = None
         self._runs: tuple[Run, ...] = (self,)  # this one, and those around it
+        self._payers = Payers([self.budget])
+        self._per_run: dict[object, BudgetTracker] = {}  # for each guard that has `per_run`
         self._closed = False
 
     def __enter__(self) -> Self:
@@ -88,16 +91,12 @@ class Run:
         """`fn`, running inside this run on whichever thread calls it."""
         if not callable(fn) or "generator" in kind_of(fn):
             raise TypeError("bind needs a function; for a generator, bind the one that reads it")
-        caller = current_call.get()
+        caller = bound_with_run.get()
 
         @contextmanager
         def inside() -> Iterator[None]:
-            run, call = active_run.set(self), current_call.set(caller)
-            try:
+            with self._entered(), setting(bound_with_run, caller):
                 yield
-            finally:
-                restore(call)
-                restore(run)
 
         async def awaiting(start: Callable[[], Any]) -> Any:
             with inside():
@@ -125,6 +124,7 @@ class Run:
         """Start, inside the runs that are active here."""
         outer = active_run.get()
         self._runs = (self, *(run for run in (outer._runs if outer else ()) if run is not self))
+        self._payers = Payers([run.budget for run in self._runs])
         self._closed = False
 
     def _entered(self) -> AbstractContextManager[None]:
@@ -139,20 +139,27 @@ class Run:
 
     # What claims ask and tell.
 
-    def _halted_by(self) -> GuardTripped | None:
+    def _halted_by(self) -> Exception | None:
         for run in self._runs:
             if run._halted:
                 return run._halted[0]
         return None
 
-    def _record(self, trip: GuardTripped, halts: bool = True) -> None:
+    def _record(self, trip: GuardTripped) -> None:
         if trip is self._halted_by():
             return
         for run in self._runs:
             if len(run.trips) < _TRIPS_KEPT:
                 run.trips.append(trip)
-            if halts and run._halt and not run._halted and trip.reason in _HALTING:
-                run._halted.append(trip)
+        scope = trip.scope if isinstance(trip, BudgetExceededError) else None
+        if trip.reason in _HALTING and all(b._path != scope for b in list(self._per_run.values())):
+            self._fail(trip)
+
+    def _fail(self, error: Exception) -> None:
+        """Halt this run and those around it, where they can be halted."""
+        for run in self._runs:
+            if run._halt and not run._halted:
+                run._halted.append(error)
 
     def _charge(self, label: str, amount: Tally, estimated: int) -> None:
         with _shared.lock:

@@ -7,10 +7,9 @@ from typing import Any, Final
 from .._runtime.callables import Kind
 from .._runtime.drivers import ASYNC, BLOCKING, IMPATIENT, WouldBlock, finish
 from .awaitables import abandon, awaited, is_awaitable, settle_later
-from .call import Call, Items
-from .nesting import current_call, restore
+from .call import Call
 from .plan import Plan
-from .shortcut import shortcut
+from .repetition import Items
 
 
 def _plain(plan: Plan) -> Callable[..., Any]:
@@ -25,14 +24,12 @@ def _plain(plan: Plan) -> Callable[..., Any]:
             finish(call.admit(driver))
         except WouldBlock:
             return _coroutine(plan)(*args, **kwargs)
-        token = current_call.set(call)
         try:
-            result = fn(*args, **kwargs)
+            with call:
+                result = fn(*args, **kwargs)
         except BaseException as error:
             finish(call.raised(BLOCKING, error))
             raise
-        finally:
-            current_call.reset(token)
         if is_awaitable(type(result)):
             driver = IMPATIENT
             return settle_later(call, result)
@@ -40,7 +37,7 @@ def _plain(plan: Plan) -> Callable[..., Any]:
         finish(call.returned(BLOCKING, result))
         return result
 
-    return guarded if plan.only is None else shortcut(plan, plan.only, guarded)
+    return guarded
 
 
 def _coroutine(plan: Plan) -> Callable[..., Any]:
@@ -54,17 +51,14 @@ def _coroutine(plan: Plan) -> Callable[..., Any]:
 
 def _generator(plan: Plan) -> Callable[..., Any]:
     def guarded(*args: Any, **kwargs: Any) -> Generator[Any, Any, Any]:
-        call, items, closed = Call(plan, args, kwargs), Items(plan), False
+        call, items, closed = Call(plan, args, kwargs), Items(plan.repetition), False
         finish(call.admit(BLOCKING))
         try:
             inner = plan.fn(*args, **kwargs)
             step, sent = inner.send, None
             while True:
-                token = current_call.set(call)
-                try:
+                with call:
                     item = step(sent)
-                finally:
-                    restore(token)
                 try:
                     step, sent = inner.send, (yield items.add(item))
                 except GeneratorExit:
@@ -89,17 +83,14 @@ def _generator(plan: Plan) -> Callable[..., Any]:
 
 def _async_generator(plan: Plan) -> Callable[..., Any]:
     async def guarded(*args: Any, **kwargs: Any) -> AsyncGenerator[Any, Any]:
-        call, items, closed = Call(plan, args, kwargs), Items(plan), False
+        call, items, closed = Call(plan, args, kwargs), Items(plan.repetition), False
         await call.admit(ASYNC)
         try:
             inner = plan.fn(*args, **kwargs)
             step, sent = inner.asend, None
             while True:
-                token = current_call.set(call)
-                try:
+                with call:
                     item = await step(sent)
-                finally:
-                    restore(token)
                 try:
                     step, sent = inner.asend, (yield items.add(item))
                 except GeneratorExit:

@@ -5,7 +5,7 @@ from copy import deepcopy
 from typing import Any, Final
 
 from .fingerprints import digest
-from .loops import History, LoopRule, Round
+from .loops import History, Step, checked_rule
 
 _MAX_PARTS: Final = 100_000
 _MAX_DEPTH: Final = 64
@@ -24,34 +24,35 @@ class LoopDetector:
         max_cycle_len: int = 8,
         history: Iterable[Any] = (),
     ) -> None:
-        self._rule = LoopRule(max_history, repeats, max_cycle_len)
+        self._rule = checked_rule(max_history, repeats, max_cycle_len)
         if isinstance(history, str | bytes | dict) or not isinstance(history, Iterable):
             raise TypeError(f"history must be a list of signatures, not {type(history).__name__}")
-        seed = list(history)[-self._rule.window :]
-        self._history = History(seed=[saved_round(signature, None) for signature in seed])
+        self._history = History()
+        for signature in list(history)[-self._rule.window :]:
+            self._history.add([saved_step(signature, None)], self._rule)
 
     def check(self, signature: Any) -> None:
         """Record `signature`, or raise `LoopDetectedError` and record nothing."""
-        self._history.record(saved_round(signature, None), self._rule)
+        self._history.check(saved_step(signature, None), self._rule)
 
     @property
     def history(self) -> list[Any]:
         """The signatures in the window, oldest first. One that JSON cannot hold is a digest."""
-        return [deepcopy(round.given) for round in self._history.rounds[-self._rule.window :]]
+        return [deepcopy(step.given) for step in self._history.steps[-self._rule.window :]]
 
     def reset(self) -> None:
         self._history.clear()
 
 
-def saved_round(signature: Any, name: str | None) -> Round:
-    """A round whose key is the same after `signature` has been through JSON."""
+def saved_step(signature: Any, name: str | None) -> Step:
+    """A step whose key is the same after `signature` has been through JSON."""
     if type(signature) is str:
-        return Round(signature, name, signature)
+        return Step(signature, name, signature)
     if _fits_json(signature):
         import json
 
-        return Round((json.dumps(signature, sort_keys=True),), name, deepcopy(signature))
-    return digest_round("signature", signature, name)
+        return Step((json.dumps(signature, sort_keys=True),), name, deepcopy(signature))
+    return digest_step("signature", signature, name)
 
 
 class _Pinned(str):
@@ -60,12 +61,12 @@ class _Pinned(str):
     pins: list[object]
 
 
-def digest_round(prefix: str, value: object, name: str | None) -> Round:
+def digest_step(prefix: str, value: object, name: str | None) -> Step:
     made = digest(value)
     text = f"{prefix}:{made.hex()}"
     key = _Pinned(text)
     key.pins = made.pins
-    return Round(key, name, text)
+    return Step(key, name, text)
 
 
 def _fits_json(signature: object) -> bool:

@@ -1,180 +1,283 @@
-"""A history of calls, and the rule that says when one more would be a loop."""
+"""A history of calls, and the rule that says when one more would be a loop.
 
-import threading
-from collections.abc import Callable, Hashable, Iterable
-from typing import Any, Final
+A step is one call. A round is the steps that overlapped in time, or came in one reply of a model;
+their order and number do not matter. A loop is a cycle of rounds that has repeated too often.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from itertools import groupby
+from operator import attrgetter
+from typing import Final, NamedTuple
 
 from .._rules.amounts import to_count
 from .._rules.errors import LoopDetectedError
 from .._rules.names import printable
-from .._runtime.forks import watch_forks
+from .._runtime.forks import notice_fork, same_process
+from .._runtime.locks import SharedLock
 from .fingerprints import digest
-from .stuck import Signs
+from .stuck import Signs, Stuck
 
 # An outcome that is like no other. An outcome of `None`, not known or not compared, is like all.
 PROGRESS: Final = object()
-IDLE_SECONDS: Final = 60
+
+_WIDEST_ROUND: Final = 256  # under steady load, calls overlap without end
+_CALLS_SHOWN: Final = 16
+
+_shared = SharedLock()
 
 
-class LoopRule:
-    __slots__ = ("max_cycle_len", "repeats", "window")
-
-    def __init__(self, max_history: int = 32, repeats: int = 3, max_cycle_len: int = 8) -> None:
-        max_history = to_count(max_history, "max_history", least=1, most=1_000_000)
-        self.repeats = to_count(repeats, "repeats", least=2, most=10_000)
-        self.max_cycle_len = to_count(max_cycle_len, "max_cycle_len", least=1, most=1000)
-        self.window = max(max_history, self.repeats * self.max_cycle_len)
+class LoopRule(NamedTuple):
+    window: int
+    repeats: int
+    max_cycle_len: int
+    by_outcome: bool = False  # whether a changed outcome is progress
 
 
-class Round:
+def checked_rule(
+    max_history: object = 32, repeats: object = 3, max_cycle_len: object = 8
+) -> LoopRule:
+    window = to_count(max_history, "max_history", least=1, most=1_000_000)
+    repeats = to_count(repeats, "repeats", least=2, most=10_000)
+    longest = to_count(max_cycle_len, "max_cycle_len", least=1, most=1000)
+    return LoopRule(max(window, repeats * longest), repeats, longest)
+
+
+class Step:
     """A call, together with the identical calls that overlapped it."""
 
-    __slots__ = ("given", "history", "key", "name", "outcome", "ran", "running")
+    __slots__ = (
+        "by_model",
+        "given",
+        "history",
+        "key",
+        "name",
+        "outcome",
+        "ran",
+        "round",
+        "running",
+    )
     history: "History"
+    round: int
 
-    def __init__(self, key: Hashable, name: str | None, given: Any = None) -> None:
+    def __init__(self, key: Hashable, name: str | None, given: object = None) -> None:
         self.key = key
         self.name = name
         self.given = given  # the signature, in a history that users can read
-        self.outcome: object = None
+        self.outcome: Hashable = None
+        self.by_model = False
         self.running = 0
         self.ran = False
 
 
-class _Lock:
-    """One lock for all histories: each use is brief, and a run need not make its own."""
-
-    def __init__(self) -> None:
-        self.forked()
-        watch_forks(self)
-
-    def forked(self) -> None:
-        self.lock = threading.RLock()  # a finalizer may end a call while this thread has it
-
-
-_shared = _Lock()
-
-
-class History:
-    """With a `clock`, it forgets everything after `IDLE_SECONDS` in which no call ran or came."""
-
-    __slots__ = ("clock", "latest", "rounds", "running", "signs", "used", "window")
-
-    def __init__(
-        self, clock: Callable[[], float] | None = None, seed: Iterable[Round] = ()
-    ) -> None:
-        self.clock = clock
-        self.used = clock() if clock else 0.0
-        self.running = 0
-        self.window = 0  # the widest that any guard judges by
-        self.signs: Signs | None = None
-        self.latest: dict[Hashable, Round] = {}  # each key's latest round
-        self._keep(list(seed))
-
-    def _keep(self, rounds: list[Round]) -> None:
-        running = {key: round for key, round in self.latest.items() if round.running}
-        self.rounds = rounds
-        self.latest = {round.key: round for round in rounds} | running
-
-    def idle(self) -> bool:
-        return not (self.running or self.clock is None or self.clock() - self.used <= IDLE_SECONDS)
-
-    def enter(
-        self, new: Round, rule: LoopRule, by_outcome: bool, enforce: bool = True
-    ) -> tuple[Round, LoopDetectedError | None]:
-        """Record a call that is about to start, unless it is a loop and `enforce` is set."""
-        error = None
-        with _shared.lock:
-            if self.idle() and self.rounds:
-                self.clear()
-            same = self.latest.setdefault(new.key, new)
-            if same is not new:
-                if same.running:
-                    same.running += 1
-                    return same, None
-                error = _find_loop([*self.rounds[-rule.window :], new], rule, by_outcome)
-                if error is not None and enforce:
-                    self.used = self.clock() if self.clock else 0.0
-                    raise error
-                self.latest[new.key] = new
-            if rule.window > self.window:
-                self.window = rule.window
-            self.rounds.append(new)
-            self.running += 1
-            new.history, new.running = self, 1
-        return new, error
-
-    def leave(self, round: Round, ran: bool, outcome: object = None) -> None:
-        """End a call. One that never ran is struck from the history."""
-        with _shared.lock:
-            if ran:
-                round.ran, round.outcome = True, outcome
-            round.running -= 1
-            if round.running:
-                return
-            self.running -= 1
-            if self.clock is not None:
-                self.used = self.clock()
-            rounds = self.rounds
-            if not round.ran and rounds:
-                if rounds[-1] is round:
-                    rounds.pop()
-                elif round in rounds:
-                    rounds.remove(round)
-            # Calls that are still running may yet be struck, so they do not fill the window.
-            keep = self.window + self.running
-            if len(rounds) + len(self.latest) > 8 * keep:
-                self._keep(rounds[-keep:])
-
-    def record(self, new: Round, rule: LoopRule) -> None:
-        """Record a call that takes no time, so that it overlaps no other."""
-        with _shared.lock:
-            self.leave(self.enter(new, rule, by_outcome=False)[0], ran=True)
-
-    def looks_stuck(
-        self, name: str, arguments: object, outcome: object, raised: bool
-    ) -> str | None:
-        signs = self.signs = self.signs or Signs()
-        return signs.see(name, arguments, outcome, raised)
-
-    def clear(self, guard: object = None) -> None:
-        """Forget all calls, or those whose keys are tagged with `guard`."""
-        with _shared.lock:
-            kept = [r for r in self.rounds if guard is not None and r.key[0] is not guard]  # type: ignore[index]
-            self._keep(kept)
-            self.signs = None
-
-
-def _find_loop(rounds: list[Round], rule: LoopRule, by_outcome: bool) -> LoopDetectedError | None:
-    """The shortest cycle that the last of `rounds` would repeat once too often."""
-    for length in range(1, min(rule.max_cycle_len, len(rounds) // rule.repeats) + 1):
+def find_loop(
+    rounds: Sequence[Sequence[Step]], rule: LoopRule, *, repeats: int | None = None
+) -> LoopDetectedError | None:
+    """The shortest cycle that the last of `rounds` repeats once too often."""
+    rounds, repeats = rounds[-rule.window - 1 :], repeats or rule.repeats
+    keys = [{step.key for step in round} for round in rounds]
+    for length in range(1, min(rule.max_cycle_len, len(rounds) // repeats) + 1):
         run = length  # how many rounds, counted from the end, follow the cycle
-        while run < len(rounds) and rounds[-run - 1].key == rounds[length - run - 1].key:
+        while run < len(rounds) and keys[-run - 1] and keys[-run - 1] == keys[length - run - 1]:
             run += 1
-        needed = length * rule.repeats
+        needed = length * repeats
         if run > rule.window:
             return _loop_error(rounds[-length:], run // length)
-        if run >= needed and not (by_outcome and _progressed(rounds[-needed:], length)):
-            return _loop_error(rounds[-length:], rule.repeats)
+        if run >= needed and not (rule.by_outcome and _progressed(rounds[-needed:], length)):
+            return _loop_error(rounds[-length:], repeats)
     return None
 
 
-def _progressed(rounds: list[Round], length: int) -> bool:
-    for start in range(length):
-        outcomes = {round.outcome for round in rounds[start::length]} - {None}
-        if len(outcomes) > 1 or PROGRESS in outcomes:
-            return True
+def _progressed(rounds: Sequence[Sequence[Step]], length: int) -> bool:
+    """Whether any call of the cycle has had two different outcomes."""
+    first: dict[tuple[int, Hashable], set[Hashable]] = {}
+    for place, round in enumerate(rounds):
+        outcomes: dict[Hashable, set[Hashable]] = {}
+        for step in round:
+            if step.outcome is not None:
+                outcomes.setdefault(step.key, set()).add(step.outcome)
+        for key, seen in outcomes.items():
+            if PROGRESS in seen or first.setdefault((place % length, key), seen) != seen:
+                return True
     return False
 
 
-def _loop_error(cycle: list[Round], repeats: int) -> LoopDetectedError:
-    name = cycle[-1].name
-    shown = [f"{round.name or 'call'}:{digest(round.key).hex()[:12]}" for round in cycle]
-    what = "the same call" if len(cycle) == 1 else f"the same {len(cycle)} calls"
+def _loop_error(cycle: Sequence[Sequence[Step]], repeats: int) -> LoopDetectedError:
+    steps = [step for round in cycle for step in {step.key: step for step in round}.values()]
+    name = steps[-1].name
+    shown = [f"{step.name or 'call'}:{digest(step.key).hex()[:12]}" for step in steps]
+    what = "the same call" if len(steps) == 1 else f"the same {len(steps)} calls"
+    listed = ", ".join(shown[:_CALLS_SHOWN]) + (", ..." if shown[_CALLS_SHOWN:] else "")
     return LoopDetectedError(
         f"{printable(name or 'this call')} was refused because it would make {what} {repeats} "
-        f"times in a row ({printable(', '.join(shown))}); change the arguments or the approach",
+        f"times in a row ({printable(listed)}); change the arguments or the approach",
         name=name,
         cycle=shown,
         repeats=repeats,
     )
+
+
+class History:
+    """With a `clock`, it forgets everything after `idle_seconds` in which no call ran or came."""
+
+    def __init__(self, clock: Callable[[], float] | None = None, idle_seconds: float = 0) -> None:
+        self.steps: list[Step] = []
+        self.running = 0
+        self._clock, self._idle_seconds = clock, idle_seconds
+        self._used = clock() if clock else 0.0
+        self._latest: dict[Hashable, Step] = {}  # for each key
+        self._window = 0  # the widest that any guard judges by
+        self._trim_at = 0
+        self._signs: Signs | None = None
+        # The newest round: its number, its steps, those still running, and how deeply nested.
+        self._round = self._width = self._open = self._depth = 0
+        self._refused: Step | None = None  # what would have made it a loop
+
+    def idle(self) -> bool:
+        clock = self._clock
+        return not (self.running or clock is None or clock() - self._used <= self._idle_seconds)
+
+    # Calls that come one by one, so that their rounds have to be worked out.
+
+    def enter(
+        self, new: Step, rule: LoopRule, depth: int = 0, enforce: bool = True
+    ) -> tuple[Step, LoopDetectedError | None]:
+        """Record a call that is about to start, unless it is a loop and `enforce` is set.
+
+        `depth` is how many guarded calls it is inside. It is in no round with those.
+        """
+        if not same_process[0]:
+            notice_fork()
+        with _shared.lock:
+            if self._clock is not None and self.idle():
+                self.clear()
+            overlaps = self._open and depth <= self._depth and self._width < _WIDEST_ROUND
+            same, loop = self._latest.get(new.key), None
+            if same is None:
+                new.round = self._round if overlaps else self._round + 1
+            elif same.running:
+                same.running += 1
+                return same, None
+            else:
+                again = same.ran and same.round == self._round
+                new.round = self._round if overlaps and not again else self._round + 1
+                loop = self._still_a_loop(new, again, rule) or self._find(self.steps, [new], rule)
+                if loop is not None and enforce:
+                    self._used = self._clock() if self._clock else 0.0
+                    raise loop
+            if new.round != self._round:
+                self._round, self._depth, self._width, self._open = new.round, depth, 0, 0
+            if rule.window > self._window:
+                self._window = rule.window
+            self.steps.append(new)
+            self._latest[new.key], self._refused = new, None
+            new.history, new.running = self, 1
+            self.running += 1
+            self._open += 1
+            self._width += 1
+        return new, loop
+
+    def _find(self, past: list[Step], new: list[Step], rule: LoopRule) -> LoopDetectedError | None:
+        """Judge `new` after `past`, and then again as if no model step had come between."""
+        steps, keys = [*past, *new], {step.key for step in new}
+        loop = find_loop(_rounds(steps), rule)
+        others = [step for step in steps if not step.by_model or step.key in keys]
+        if loop is None and len(others) < len(steps):
+            loop = find_loop(_rounds(others), rule)
+        if loop is not None and new[-1].round == self._round:
+            self._refused = new[-1]
+        return loop
+
+    def _still_a_loop(self, new: Step, again: bool, rule: LoopRule) -> LoopDetectedError | None:
+        """A round that was stopped part of the way through is not begun again."""
+        refused = self._refused
+        if refused is not None and (again or refused.key == new.key):
+            return self._find(self.steps, [refused], rule)
+        return None
+
+    def leave(self, step: Step, ran: bool) -> None:
+        """End a call. One that never ran is struck from the history."""
+        with _shared.lock:
+            if ran:
+                step.ran = True
+            step.running -= 1
+            if step.running:
+                return
+            self.running -= 1
+            if step.round == self._round:
+                self._open -= 1
+            if self._clock is not None:
+                self._used = self._clock()
+            if not step.ran and step in self.steps:
+                self.steps.remove(step)
+            if len(self.steps) + len(self._latest) > self._trim_at:
+                self._trim()
+
+    # Rounds that are known whole.
+
+    def judge(self, round: Sequence[Step], rule: LoopRule) -> LoopDetectedError | None:
+        """The loop that `round` would make. Nothing is recorded."""
+        notice_fork()
+        with _shared.lock:
+            for step in round:
+                step.round = self._round + 1
+            known = round and all(step.key in self._latest for step in round)
+            return self._find(self.steps, list(round), rule) if known else None
+
+    def add(self, round: Iterable[Step], rule: LoopRule) -> None:
+        notice_fork()
+        with _shared.lock:
+            self._round, self._open, self._refused = self._round + 1, 0, None
+            self._window = max(self._window, rule.window)
+            for step in round:
+                step.round, step.ran, self._latest[step.key] = self._round, True, step
+                self.steps.append(step)
+            if len(self.steps) + len(self._latest) > self._trim_at:
+                self._trim()
+
+    def check(self, step: Step, rule: LoopRule) -> None:
+        """Add a round of one step, or raise if it would make a loop."""
+        notice_fork()
+        with _shared.lock:
+            if loop := self.judge([step], rule):
+                raise loop
+            self.add([step], rule)
+
+    def looks_stuck(
+        self, name: str, arguments: object, outcome: object, raised: bool
+    ) -> Stuck | None:
+        signs = self._signs = self._signs or Signs()
+        return signs.see(name, arguments, outcome, raised)
+
+    # Forgetting.
+
+    def clear(self, unwanted: Callable[[Step], bool] = lambda step: True) -> None:
+        notice_fork()
+        with _shared.lock:
+            self._keep([step for step in self.steps if not unwanted(step)])
+            self._signs = self._refused = None
+
+    def _trim(self) -> None:
+        """Keep a window of rounds. Model steps have their own, so they push nothing else out."""
+        wanted = self._window + self.running  # a call that is still running may yet be struck
+        kept: list[Step] = []
+        of_models: set[int] = set()
+        of_others: set[int] = set()
+        for step in reversed(self.steps):
+            rounds = of_models if step.by_model else of_others
+            rounds.add(step.round)
+            if len(rounds) <= wanted:
+                kept.append(step)
+            elif rounds is of_others:
+                break
+        self._keep(kept[::-1])
+        self._trim_at = 8 * max(wanted, len(kept))
+
+    def _keep(self, steps: list[Step]) -> None:
+        latest = {step.key: step for step in steps}
+        if self.running:
+            latest |= {key: step for key, step in self._latest.items() if step.running}
+        self.steps, self._latest = steps, latest
+
+
+def _rounds(steps: list[Step]) -> list[list[Step]]:
+    return [list(round) for _, round in groupby(steps, attrgetter("round"))]

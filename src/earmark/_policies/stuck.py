@@ -35,26 +35,31 @@ _FAILURE: Final = (
 _TOKEN: Final = r"\w+(?:[-:.]\w+)*"
 
 
-class _Step(NamedTuple):
+class _Call(NamedTuple):
     name: str
     words: frozenset[str]
     result: int
     signs: list[str]
 
 
+class Stuck(NamedTuple):
+    message: str  # fit to show the model
+    repeats: int  # how many of the last calls got the commonest result
+
+
 class Signs:
     def __init__(self) -> None:
-        self._steps: deque[_Step] = deque(maxlen=_CALLS)
+        self._steps: deque[_Call] = deque(maxlen=_CALLS)
 
-    def see(self, name: str, arguments: object, outcome: object, raised: bool) -> str | None:
-        """Take in a finished call. Returns a sentence for the model if the run looks stuck."""
+    def see(self, name: str, arguments: object, outcome: object, raised: bool) -> Stuck | None:
+        """Take in a finished call, and say whether the run now looks stuck."""
         if raised and isinstance(outcome, BaseException):
             if is_transient(outcome):
                 return None
             outcome = (type(outcome).__name__, outcome.args)
         text = _text(outcome)
         result = hash(re.sub(_TOKEN, _masked, text))
-        step = _Step(name, frozenset(_text(arguments).split()), result, [])
+        step = _Call(name, frozenset(_text(arguments).split()), result, [])
         same = [other for other in tuple(self._steps)[1 - _CALLS :] if other.result == result]
         if repeated := any(_alike(step, other) for other in same):
             step.signs.append(_REPEATED)
@@ -69,13 +74,14 @@ class Signs:
             return None
         self._steps.clear()  # the next warning needs evidence of its own
         seen = ", ".join(f"{counts[sign]} {sign}" for sign in _SIGNS if counts[sign])
-        return (
+        message = (
             f"You seem to be stuck. Of your last {len(steps)} calls, {seen}. "
             "Try a different approach, or finish with what you have."
         )
+        return Stuck(message, max(Counter(step.result for step in steps).values()))
 
 
-def _alike(one: _Step, other: _Step) -> bool:
+def _alike(one: _Call, other: _Call) -> bool:
     shared = len(one.words & other.words)
     return one.name == other.name and shared >= _ALIKE * len(one.words | other.words)
 

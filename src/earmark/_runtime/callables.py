@@ -1,7 +1,7 @@
-"""What kind of function a callable is, seen through partials and `__call__`."""
+"""What kind of function a callable is, seen through partials and `__call__`; checks on options."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any, Literal, TypeAlias
 
@@ -55,3 +55,10 @@ def checked_function(value: Any, name: str, *, may_await: bool = False) -> Any:
         if not may_await and kind_of(value) == "coroutine":
             raise TypeError(f"{name} is async, but is called where nothing can be awaited")
     return value
+
+
+def checked_keys(given: Mapping[Any, Any], known: Collection[str], name: str) -> dict[str, Any]:
+    for key in given:
+        if key not in known:
+            raise TypeError(f"{name} has no option {key!r}; it takes {', '.join(known)}")
+    return dict(given)

@@ -85,7 +85,7 @@ class Attempt:
 
     def abandon(self) -> None:
         """Settle from code that the garbage collector may be running."""
-        if not self.charge.call.done:
+        if not self.charge.call.claim.settled:
             run_finalizer(lambda: finish(self.settle(BLOCKING)))
 
 

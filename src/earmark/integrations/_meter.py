@@ -9,18 +9,17 @@ from dataclasses import replace
 from inspect import isawaitable
 from typing import Any, Final, TypedDict, cast
 
-from .._calls import hooks
 from .._calls.call import Call
-from .._calls.checking import checked_keys, to_tracker
-from .._calls.payers import Order
-from .._calls.plan import make_plan
+from .._calls.checking import to_tracker
+from .._calls.plan import Plan
 from .._calls.run import Run
 from .._policies.tracker import BudgetTracker
 from .._rules.amounts import Amount, Cost, Duration, to_count, to_tally
 from .._rules.errors import UnknownPriceError
 from .._rules.events import Event
 from .._rules.holds import ESTIMATED, SUCCEEDED
-from .._rules.tally import CALL, UNIT_BITS, Tally, pack, unpack
+from .._rules.tally import UNIT_BITS, Tally, pack, unpack
+from .._runtime.callables import checked_keys
 from .._runtime.drivers import Driver
 from ..prices._json import Json
 from ..prices._replies import Reply
@@ -67,15 +66,17 @@ class Meter:
         self.unpriced = _checked_unpriced(given("unpriced"))
         self._outputs: deque[int] = deque(maxlen=_REPLIES_REMEMBERED)
         self._report: Callable[[Exception], object] | None = None
-        self.plan = make_plan(
+        self.plan = Plan(
             _send_async if awaits else _send,
-            budget=(lambda body, hold: _tracker(payers[0], body)) if payers else None,
-            estimate=lambda body, hold: hold,
-            wait=given("wait"),
-            enforce=given("enforce", True),
-            on_trip=given("on_trip"),
-            on_warn=given("on_warn"),
-            name=given("name"),
+            {
+                "budget": (lambda body, hold: _tracker(payers[0], body)) if payers else None,
+                "estimate": lambda body, hold: hold,
+                "wait": given("wait"),
+                "enforce": given("enforce", True),
+                "on_trip": given("on_trip"),
+                "on_warn": given("on_warn"),
+                "name": given("name"),
+            },
         )
 
     @classmethod
@@ -98,7 +99,7 @@ class Meter:
             both[key] = {**(theirs.get(key) or {}), **(ours.get(key) or {})}
         for key in ("on_trip", "on_warn"):
             both[key] = both_hooks(theirs.get(key), ours.get(key))
-        both["enforce"] = self.plan.enforce or inner.plan.enforce
+        both["enforce"] = self.plan.terms.enforce or inner.plan.terms.enforce
         both["max_output_tokens"] = min(filter(None, (self.limit, inner.limit)), default=None)
         joined = Meter(cast(Options, both), [*self._payers, *inner._payers], self._awaits)
         joined._outputs, joined._report = self._outputs, self._report
@@ -133,19 +134,13 @@ class Meter:
         with ExitStack() as runs:
             for payer in self._payers[1:]:
                 runs.enter_context(Run(_tracker(payer, body)))
-            return _Request(self.plan, (body, hold), {})
+            call = Call(self.plan, (body, hold), {})
+        if not unpack(to_tally(hold, "estimate"))[0]:  # a free model runs when the dollars are gone
+            call.claim.units &= ~UNIT_BITS[0]
+        return call
 
     def learn(self, output_tokens: int) -> None:
         self._outputs.append(min(int(output_tokens), 10**9))
-
-
-class _Request(Call):
-    def orders(self) -> list[Order]:
-        orders = super().orders()
-        if not unpack(self.estimate)[0]:  # a free model runs even when the dollars are gone
-            for _, ask in orders:
-                ask.units &= ~UNIT_BITS[0]
-        return orders
 
 
 # A framework's hold for a model call that is running, which the call's own client may take over.
@@ -167,17 +162,17 @@ class Charge:
         await self.call.admit(driver)
 
     async def unbilled(self, driver: Driver) -> None:
-        await self.call.settle(driver, CALL, 0)
+        await self.call.claim.settle(driver, 0, 0)
 
     async def settle(self, driver: Driver, reply: Reply) -> None:
         """Charge the reply's cost if that is known, and otherwise the hold. Never raises."""
-        call, whole = self.call, reply.finished and not reply.failed
-        if call.done:
+        call, whole = self.call.claim, reply.finished and not reply.failed
+        if call.settled:
             return
         if self._table is None:
-            await call.settle(driver, call.estimate + CALL, SUCCEEDED | ESTIMATED)
+            await call.settle(driver, call.amount, SUCCEEDED | ESTIMATED)
             return
-        amount, how, problem = call.estimate, ESTIMATED, None
+        amount, how, problem = call.amount, ESTIMATED, None
         try:
             cost = reply.live_cost(self._table, self._model)
         except UnknownPriceError as error:
@@ -185,10 +180,10 @@ class Charge:
         else:
             self._meter.learn(reply.output_tokens)
             amount, how = (cost._tally, SUCCEEDED) if whole else (_most(cost, amount), how)
-        await call.settle(driver, amount + CALL, how)
+        await call.settle(driver, amount, how)
         if problem is not None:
-            message = f"{call.plan.name} was charged its hold, because {problem}"
-            await hooks.warn(driver, call, "cost", message)
+            message = f"{call.label} was charged its hold, because {problem}"
+            await call.warn(driver, "cost", message)
 
 
 def _most(cost: Cost, hold: Tally) -> Tally:

@@ -6,8 +6,8 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeAlias
 
 from .._calls.call import Call
-from .._calls.payers import Order
-from .._calls.plan import Plan, make_plan
+from .._calls.payers import Payers
+from .._calls.plan import Plan
 from .._calls.run import Run, active_run
 from .._policies.detector import LoopDetector
 from .._policies.fingerprints import digest
@@ -41,14 +41,16 @@ class Policy:
         self.tool_plan("tool", None)
 
     def tool_plan(self, name: str, on_warn: Hook | None) -> Plan:
-        model_calls = self.meter.plan
-        return make_plan(
+        model_calls = self.meter.plan.terms
+        return Plan(
             _use_tool,
-            loop=self.loop,
-            name=name[:MAX_NAME] or "tool",
-            enforce=model_calls.enforce,
-            on_trip=model_calls.on_trip,
-            on_warn=both_hooks(on_warn, model_calls.on_warn),
+            {
+                "loop": self.loop,
+                "name": name[:MAX_NAME] or "tool",
+                "enforce": model_calls.enforce,
+                "on_trip": model_calls.on_trip,
+                "on_warn": both_hooks(on_warn, model_calls.on_warn),
+            },
         )
 
 
@@ -71,7 +73,7 @@ class Session:
 
     def check(self) -> None:
         """Raise whatever has stopped the task."""
-        halted = self._run._halted_by() if self.policy.meter.plan.enforce else None
+        halted = self._run._halted_by() if self.policy.meter.plan.terms.enforce else None
         if stop := halted or self._fault:
             raise stop
 
@@ -84,11 +86,6 @@ class Session:
             self.check()
             raise
         self.check()
-
-
-class _ToolCall(Call):
-    def orders(self) -> list[Order]:
-        return []  # so that a limit on calls counts the model's, and a store is not asked
 
 
 class ToolWatch:
@@ -121,7 +118,9 @@ class ToolWatch:
                     name, self._note if policy.warn_model else None
                 )
         with setting(active_run, self._run):
-            return _ToolCall(self._plans[name], (arguments,), {})
+            call = Call(self._plans[name], (arguments,), {})
+        call.claim.payers = Payers()  # so that a limit on calls counts the model's
+        return call
 
     def _note(self, event: Event) -> None:
         if event["reason"] == "loop":

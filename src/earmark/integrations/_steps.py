@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from inspect import isawaitable
 from typing import Any, TypeVar
 
-from .._calls.nesting import restore
+from .._runtime.contexts import restore
 from .._runtime.drivers import finish
 
 T = TypeVar("T")
