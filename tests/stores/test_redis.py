@@ -243,9 +243,12 @@ def test_organisation_user_and_run_are_one_step_on_a_cluster(tmp_path, kind):
             assert len(org.history()) == 3
         assert all(node.client().dbsize() for node in nodes)
         assert stored_roots(client) == sorted(name.replace("/", "%2F") for name in names)
+        lone = nodes[0].client()
+        with pytest.raises(StoreUnavailableError, match="RedisCluster"):
+            stored_roots(lone)
         with pytest.raises(StoreUnavailableError, match="RedisCluster"):
             for name in names:
-                BudgetTracker(name=name, store=nodes[0].url, on_store_error="open").reserve(0)
+                BudgetTracker(name=name, store=lone, on_store_error="open").reserve(0)
         client.close()
 
 

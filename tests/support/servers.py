@@ -5,7 +5,7 @@ import shutil
 import socket
 import subprocess
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import pytest
 import redis
@@ -106,3 +106,57 @@ def cluster(directory, kind="valkey"):
                 client.execute_command("CLUSTER", "MEET", "127.0.0.1", node.port, node.bus_port)
         eventually(lambda: all(c.cluster("INFO")["cluster_state"] == "ok" for c in clients))
         yield nodes
+
+
+class Watched:
+    """A primary, its replicas, and the Sentinels that know it as "budgets"."""
+
+    def __init__(self, servers, sentinels):
+        self.servers, self.sentinels = servers, sentinels
+
+    @property
+    def url(self):
+        """It names only the first Sentinel."""
+        return f"redis+sentinel://127.0.0.1:{self.sentinels[0].port}/budgets"
+
+    def client(self):
+        return redis.Sentinel([("127.0.0.1", self.sentinels[0].port)]).master_for("budgets")
+
+    def primary(self):
+        _, port = self.sentinels[-1].client().sentinel_get_master_addr_by_name("budgets")
+        return next(server for server in self.servers if server.port == int(port))
+
+    def fail_over(self):
+        """Start a planned failover, at the last Sentinel."""
+        self.sentinels[-1].client().execute_command("SENTINEL", "FAILOVER", "budgets")
+
+
+@contextmanager
+def watched(directory, replicas=1, sentinels=1, kind="valkey"):
+    with ExitStack() as stack:
+
+        def start(name, *options, sentinel=False):
+            server = Server(directory / name, *options, kind=kind, sentinel=sentinel)
+            return stack.enter_context(server)
+
+        at_once = "repl-diskless-sync-delay 0"
+        primary = start("primary", at_once)
+        follow = f"replicaof 127.0.0.1 {primary.port}"
+        copies = [start(f"replica-{number}", at_once, follow) for number in range(replicas)]
+        links = [copy.client() for copy in copies]
+        eventually(lambda: all(link.info()["master_link_status"] == "up" for link in links))
+        watch = f"sentinel monitor budgets 127.0.0.1 {primary.port} 1"
+        watchers = [start(f"sentinel-{n}", watch, sentinel=True) for n in range(sentinels)]
+
+        def knows_all(client):
+            linked = [
+                replica
+                for replica in client.sentinel_slaves("budgets")
+                if (replica["flags"], replica["master-link-status"]) == ("slave", "ok")
+            ]
+            peers = client.sentinel_sentinels("budgets")
+            return (len(linked), len(peers)) == (replicas, sentinels - 1)
+
+        clients = [watcher.client(protocol=2) for watcher in watchers]
+        eventually(lambda: all(map(knows_all, clients)))
+        yield Watched([primary, *copies], watchers)

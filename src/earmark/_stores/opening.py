@@ -4,6 +4,7 @@ Each kind of shared store is imported only when one is opened, which keeps `impo
 """
 
 import os
+import re
 from typing import TYPE_CHECKING, Final
 
 from .._rules.errors import StoreUnavailableError
@@ -17,7 +18,8 @@ if TYPE_CHECKING:
     from .shared.backend import Place
     from .shared.store import SharedStore
 
-_FORMS: Final = '"sqlite:///relative.db", "sqlite:////absolute.db", "redis://…" or "rediss://…"'
+_REDIS_SCHEMES: Final = ("redis", "rediss", "valkey", "valkeys", "unix", "redis+sentinel")
+_FILE_FORMS: Final = '"sqlite:///relative.db" or "sqlite:////absolute.db"'
 
 
 def open_store(
@@ -57,11 +59,18 @@ def _place(store: object) -> "Place":
     if isinstance(store, os.PathLike):
         return _file(os.fsdecode(store))
     if isinstance(store, str):
-        scheme, _, rest = store.partition("://")
-        if scheme.lower() == "sqlite" and rest.startswith("/"):
-            return _file(rest[1:])
-        if scheme.lower() not in ("redis", "rediss"):
-            raise ValueError(f"store must be a URL such as {_FORMS}")
+        start = re.match(r"([a-z][a-z0-9+.-]{0,30})://", store, re.I)
+        scheme = start[1].lower() if start else None
+        if scheme == "sqlite":
+            if not store.startswith("/", len("sqlite://")):
+                raise ValueError(f"the store URL needs three slashes or four: {_FILE_FORMS}")
+            return _file(store[len("sqlite:///") :])
+        if scheme not in _REDIS_SCHEMES:
+            found = f'has the unknown scheme "{scheme}"' if scheme else "has no scheme"
+            raise ValueError(
+                f"the store URL {found}; store must be a URL such as {_FILE_FORMS}, or start "
+                f"with one of {', '.join(f'{known}://' for known in _REDIS_SCHEMES)}"
+            )
     elif not any(kind.__module__.startswith("redis.") for kind in type(store).__mro__):
         raise TypeError(
             f"store must be a URL, a pathlib.Path or a redis-py client, not {type(store).__name__}"

@@ -3,41 +3,74 @@
 import re
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
-from functools import lru_cache, partial
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import chain
 from typing import Any, Final, NoReturn, TypeVar
-from urllib.parse import urlsplit
 from weakref import WeakValueDictionary
 
 import redis
-from redis.backoff import NoBackoff
-from redis.exceptions import NoScriptError, RedisClusterException
-from redis.retry import Retry
+from redis.exceptions import AskError, NoScriptError
 
 from ..._rules.names import printable
-from ..._runtime.forks import notice_fork, watch_forks
+from ..._runtime.forks import notice_fork, process_lock
 from ..._runtime.log import logger
 from ..._runtime.workers import Workers
 from ..shared.backend import Backend, Outage, Unusable, damaged
 from .backend import ServerBackend
+from .cluster import Cluster, is_node
+from .nodes import (
+    FAILURES,
+    GARBLED,
+    Address,
+    Connection,
+    Connector,
+    Node,
+    NotSent,
+    exchange,
+    request,
+    scan,
+)
 from .scripts import HEADS, Script, Words, root_of
+from .sentinel import LAG_SECONDS, Report, Sentinels, failing_over
+from .urls import SENTINEL, Url, read_url
 
 T = TypeVar("T")
 
 TIMEOUT_SECONDS = 1.0
-_FAILURES: Final = (redis.RedisError, RedisClusterException, OSError)
+_FIRST_KEY: Final = 3  # in a command, after its name, the script and the count of keys
+_LOGIN: Final = ("username", "password")
 _MOST_CALLERS: Final = 256
+_MOST_QUOTED: Final = 300  # characters of a server's or redis-py's message
 _FULL_POOL: Final = ("Too many connections", "No connection available")  # redis-py's words
 _warned_of: set[Hashable] = set()
 
 
+def _name(settings: dict[str, Any], address: str | None = None) -> str:
+    host, db = str(settings.get("host", "localhost")).lower(), int(settings.get("db") or 0)
+    if settings.get("path"):
+        return f"unix://{settings['path']}?db={db}"
+    address = address or f"{host}:{settings.get('port', 6379)}"
+    return f"redis://{address}/{db}"
+
+
+def _sentinel_name(sentinels: Iterable[Address], service: str, settings: dict[str, Any]) -> str:
+    hosts = ",".join(sorted(f"{host}:{port}" for host, port in sentinels))
+    return SENTINEL + _name(settings, f"{hosts}/{service}").removeprefix("redis")
+
+
+def _lone_node() -> Unusable:
+    return Unusable("is a node of a cluster; give its URL, or a redis.RedisCluster, as the store")
+
+
 class Server(ABC):
-    def __init__(self, settings: dict[str, Any], address: str | None = None) -> None:
-        host = str(settings.get("host", "localhost")).lower()
-        address = address or settings.get("path") or f"{host}:{settings.get('port', 6379)}"
-        self.name = f"redis://{address}/{int(settings.get('db') or 0)}"
-        self.identity: Hashable = self.name.replace("//localhost:", "//127.0.0.1:")
-        self._password = settings.get("password")
+    def __init__(self, name: str, *logins: dict[str, Any]) -> None:
+        self.name = name
+        self.identity: Hashable = re.sub(r"(?<=[/,])localhost:", "127.0.0.1:", name)
+        passwords = (login.get("password") or "" for login in logins)
+        texts = {p.decode(errors="replace") if isinstance(p, bytes) else p for p in passwords}
+        self._passwords = sorted(texts - {""}, key=len, reverse=True)
 
     @abstractmethod
     def _command(self, start: Words, rest: Words, extra: float) -> Any:
@@ -46,13 +79,17 @@ class Server(ABC):
     @abstractmethod
     def _scan(self, pattern: str) -> list[Any]: ...
 
+    @abstractmethod
+    def hang_up(self) -> None:
+        """A reply made no sense, so the next on its connection may answer another request."""
+
     def run(self, code: Script, keys: Words, values: Words, extra: float = 0) -> Any:
         try:
             try:
                 return self._command((b"EVALSHA", code.sha, *keys), values, extra)
             except NoScriptError:  # EVAL also caches it, and on the very node that lacks it
                 return self._command((b"EVAL", code.source, *keys), values, extra)
-        except _FAILURES as error:
+        except FAILURES as error:
             raise self._failure(error) from None
 
     def backend(self, root: str, create: bool) -> Backend:
@@ -64,9 +101,9 @@ class Server(ABC):
     def roots(self) -> list[str]:
         try:
             found = self._scan(HEADS)
-        except _FAILURES as error:
+            names = {key if isinstance(key, str) else key.decode(errors="replace") for key in found}
+        except FAILURES as error:
             raise self._failure(error) from None
-        names = {key if isinstance(key, str) else key.decode(errors="replace") for key in found}
         return list(map(root_of, names))
 
     def check_eviction(self, policy: str) -> None:
@@ -81,9 +118,16 @@ class Server(ABC):
             )
 
     def _failure(self, error: Exception, sent: bool = True) -> Outage:
-        text = re.sub(r" script: [0-9a-f]{40}.*", "", str(error)).rstrip(".")
-        if isinstance(self._password, str) and self._password:
-            text = text.replace(self._password, "…")
+        if isinstance(error, NotSent):
+            return self._failure(error.cause, sent=False)
+        if isinstance(error, GARBLED):
+            self.hang_up()
+            return Outage("gave a reply that makes no sense; check that it is Redis", sent=sent)
+        # A server that does not know a command repeats the start of it, which may be the login.
+        text = re.sub(r"(?s)( script: [0-9a-f]{40}|, with args beginning).*", "", str(error))
+        for password in self._passwords:
+            text = text.replace(password, "…")
+        text = text[:_MOST_QUOTED].rstrip(".")
         if isinstance(error, redis.AuthenticationError):
             return Outage("refused the user name or password", sent=False)
         if not isinstance(error, redis.ResponseError):
@@ -92,105 +136,79 @@ class Server(ABC):
             return Unusable("has other data under earmark's keys; use another store or name")
         if re.search(r"user_script:\d+: ", text):
             return damaged("a record cannot be read")
-        if isinstance(error, redis.exceptions.AskError):
-            return Unusable("is a node of a cluster; pass a redis.RedisCluster as the store")
+        if isinstance(error, AskError):
+            return _lone_node()
         return Outage(f"answered with an error ({text})", sent=sent)
 
 
-def _packed(words: Words) -> bytes:
-    return b"".join([b"$%d\r\n%b\r\n" % (len(word), word) for word in words])
-
-
-_packed_start: Final = lru_cache(64)(_packed)
-
-
-def _exchange(connection: Any, request: list[bytes], extra: float) -> Any:
-    connection.send_packed_command(request)
-    if extra:
-        connection.can_read(timeout=extra)
-    return connection.read_response(disable_decoding=True)
-
-
 class _ByUrl(Server):
-    """Connections of our own, whose sockets have the timeouts.
+    """A lone server, or a cluster by way of one of its nodes."""
 
-    redis-py's pool and its packing of commands would together take as long as the script does.
-    """
-
-    def __init__(self, url: str) -> None:
-        try:
-            parts = urlsplit(url)
-            if not re.fullmatch(r"/?\d*", parts.path) or parts.fragment or "@" in parts.query:
-                raise ValueError
-            pool = redis.ConnectionPool.from_url(
-                url,
-                socket_timeout=TIMEOUT_SECONDS,
-                socket_connect_timeout=TIMEOUT_SECONDS,
-                retry=Retry(NoBackoff(), 0),
-            )
-            self._connection: Callable[[], Any] = partial(
-                pool.connection_class, **pool.connection_kwargs
-            )
-            self._connection()  # checks the options, and does not connect
-        except (ValueError, TypeError, redis.RedisError):
-            # Their messages can quote a piece of the password.
-            raise ValueError(
-                'store must be a URL such as "redis://user:password@host:6379/0", with only '
-                "redis-py's options, and with special characters in the password percent-encoded"
-            ) from None
-        super().__init__(pool.connection_kwargs)
-        self._url = url
-        self.forked()
-        watch_forks(self)
+    def __init__(self, text: str, url: Url) -> None:
+        self._text, timeout = text, TIMEOUT_SECONDS
+        self._cluster = Cluster(url.addresses[0], lambda at: url.connector(at).within(timeout))
+        settings = url.connector(url.addresses[0]).settings
+        super().__init__(_name(settings), settings)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return server_for, (self._url,)
-
-    def forked(self) -> None:
-        self._idle: list[Any] = []  # one for each thread that has been in a step at once
-
-    def __del__(self) -> None:
-        for connection in getattr(self, "_idle", ()):
-            connection.disconnect()
+        return server_for, (self._text,)
 
     def _command(self, start: Words, rest: Words, extra: float) -> Any:
-        request = [b"*%d\r\n%b%b" % (len(start) + len(rest), _packed_start(start), _packed(rest))]
-        notice_fork()
-        try:
-            connection = self._idle.pop()
-        except IndexError:
-            try:
-                connection = self._connection()
-                connection.connect()
-            except _FAILURES as error:
-                raise self._failure(error, sent=False) from None
-        try:
-            try:
-                reply = _exchange(connection, request, extra)
-            except redis.ConnectionError:  # it may have been cut while it lay idle
-                connection.disconnect()
-                reply = _exchange(connection, request, extra)
-        except BaseException as error:
-            if isinstance(error, NoScriptError):
-                self._idle.append(connection)
-            else:
-                # A late reply must not answer another request, and after a failover
-                # the server's name may lead somewhere else.
-                connection.disconnect()
-                self._idle = []
-            raise
-        self._idle.append(connection)
-        return reply
+        return self._cluster.send(start[_FIRST_KEY], request(start, rest), extra)
 
     def _scan(self, pattern: str) -> list[Any]:
-        cursor, found = b"0", []
-        while True:
-            cursor, keys = self._command(
-                (b"SCAN",), (cursor, b"MATCH", pattern.encode(), b"COUNT", b"1000"), 0
-            )
-            found += keys
-            if cursor == b"0":
-                return found
+        return self._cluster.scan(pattern)
+
+    def hang_up(self) -> None:
+        self._cluster.hang_up()
+
+
+def _to_sentinel(connector: Connector, address: Address) -> Connector:
+    """Several are asked within one step, so each gets a part of the time."""
+    own = {"socket_timeout", "socket_connect_timeout", "retry"}
+    settings = {name: value for name, value in connector.settings.items() if name not in own}
+    brief = Connector(connector.kind, settings).within(TIMEOUT_SECONDS / 3)
+    return brief.having(host=address[0], port=address[1])
+
+
+class _BySentinelUrl(Server):
+    def __init__(self, text: str, url: Url, service: str) -> None:
+        self._text, self._url, self._timeout = text, url, TIMEOUT_SECONDS
+        self._nodes: dict[Address, Node] = {}
+        settings = url.connector(url.addresses[0]).settings
+        login = {name: value for name, value in settings.items() if name in _LOGIN}
+        plain = Connector(redis.Connection, url.sentinel_login)
+        known = {address: _to_sentinel(plain, address) for address in url.addresses}
+        self._sentinels = Sentinels(service, known, None if url.sentinel_login else login)
+        super().__init__(_sentinel_name(known, service, settings), login, url.sentinel_login)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return server_for, (self._text,)
+
+    def _on_primary(self, work: Callable[..., T], *given: object) -> T:
+        def confirmed(connection: Connection) -> T:
+            result = work(connection, *given)
+            self._sentinels.confirm(connection, report)
+            return result
+
+        try:
+            report = self._sentinels.report()
+            if (node := self._nodes.get(report.primary)) is None:
+                node = Node(self._url.connector(report.primary).within(self._timeout))
+                self._nodes = {report.primary: node}
+            return node.use(confirmed)
+        except Exception:
+            self._sentinels.doubt()
+            raise
+
+    def _command(self, start: Words, rest: Words, extra: float) -> Any:
+        return self._on_primary(exchange, request(start, rest), extra)
+
+    def _scan(self, pattern: str) -> list[Any]:
+        return self._on_primary(scan, pattern)
+
+    def hang_up(self) -> None:
+        self._nodes = {}
 
 
 def _when_free(work: Callable[[], T], deadline: float) -> T:
@@ -207,37 +225,36 @@ def _when_free(work: Callable[[], T], deadline: float) -> T:
 class _ByClient(Server):
     """The user's client may wait and retry for ever, so it is called from another thread."""
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: Any, name: str | None = None) -> None:
         self._client = client
-        address = None
         if isinstance(client, redis.RedisCluster):
             settings = self._client.get_connection_kwargs()
-            address = min(node.name for node in self._client.get_nodes())
+            name = _name(settings, min(node.name for node in self._client.get_nodes()))
             connections = settings.get("max_connections")
         elif isinstance(client, redis.Redis):
             pool = client.connection_pool
             settings, connections = pool.connection_kwargs, pool.max_connections
-            if isinstance(pool, redis.SentinelConnectionPool):
-                nearest = pool.sentinel_manager.sentinels[0].connection_pool.connection_kwargs
-                address = f"{nearest.get('host')}:{nearest.get('port')}/{pool.service_name}"
         else:
             raise TypeError(
                 "store must be a redis.Redis, a redis.RedisCluster or a Sentinel's master_for(); "
                 "give async code the plain client too, and it will be called from a thread"
             )
-        super().__init__(settings, address)
+        super().__init__(name or _name(settings), settings)
         # Its own threads, so that a hung server holds up no other. Steps queue for them in order.
         self._callers = Workers(min(connections or _MOST_CALLERS, _MOST_CALLERS))
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a BudgetTracker on a Redis client cannot be pickled; give store= a URL")
 
-    def _within(self, seconds: float, work: Callable[[], T]) -> T:
+    def _within(self, seconds: float, work: Callable[[], T], more: Sequence[float] = ()) -> T:
+        """`work` may add to `more` the further seconds that it needs."""
         job = self._callers.submit(partial(_when_free, work, time.monotonic() + seconds))
-        try:
-            job.exception(seconds)
-        except TimeoutError:
-            raise Outage(f"gave no answer within {seconds:g} s", sent=not job.cancel()) from None
+        for wait in chain([seconds], more):
+            with suppress(TimeoutError):
+                job.exception(wait)
+                break
+        else:
+            raise Outage(f"gave no answer within {seconds:g} s", sent=not job.cancel())
         return job.result()
 
     def _command(self, start: Words, rest: Words, extra: float) -> Any:
@@ -249,14 +266,95 @@ class _ByClient(Server):
         )
 
     def _scan(self, pattern: str) -> list[Any]:
-        return self._within(60, lambda: list(self._client.scan_iter(match=pattern, count=1000)))
+        def work() -> list[Any]:
+            hello = partial(self._client.execute_command, "HELLO", NEVER_DECODE=True)
+            if isinstance(self._client, redis.Redis) and is_node(hello):
+                raise _lone_node()  # which has only some of the roots
+            return list(self._client.scan_iter(match=pattern, count=1000))
+
+        return self._within(60, work)
+
+    def hang_up(self) -> None:
+        return None  # its pool drops a connection that has something left to read
+
+
+class _BySentinelClient(_ByClient):
+    """A step and its confirmation need one connection, so that is borrowed from the pool."""
+
+    def __init__(self, client: Any) -> None:
+        self._pool = pool = client.connection_pool
+        known = {}
+        for sentinel in pool.sentinel_manager.sentinels:
+            theirs = sentinel.connection_pool
+            address = (theirs.connection_kwargs.get("host"), theirs.connection_kwargs.get("port"))
+            connector = Connector(theirs.connection_class, theirs.connection_kwargs)
+            known[address] = _to_sentinel(connector, address)
+        self._sentinels = Sentinels(pool.service_name, known)
+        self._warned = False
+        super().__init__(client, _sentinel_name(known, pool.service_name, pool.connection_kwargs))
+
+    def _command(self, start: Words, rest: Words, extra: float) -> Any:
+        if not self._pool.is_master:  # a `slave_for` client, which can only read
+            return super()._command(start, rest, extra)
+        try:
+            report = self._sentinels.report()
+        except NotSent:  # as when their ACL allows only what redis-py itself asks
+            reply = super()._command(start, rest, extra)
+            if not self._warned:
+                self._warned = True
+                logger.warning(
+                    "the Sentinels of %s cannot be asked about failovers, so one may lose spend",
+                    printable(self.name),
+                )
+            return reply
+        try:
+            more: list[float] = []
+            work = partial(self._confirmed, report, request(start, rest), extra, more)
+            return self._within(TIMEOUT_SECONDS + extra, work, more)
+        except Exception:
+            self._sentinels.doubt()
+            raise
+
+    def _confirmed(self, report: Report, command: bytes, extra: float, more: list[float]) -> Any:
+        connection = self._pool.get_connection()
+        try:
+            # redis-py asks for the primary only when it connects, and then asks one Sentinel.
+            if (connection.host, connection.port) in report.others:
+                connection.disconnect()
+                connection.connect()
+                if (connection.host, connection.port) in report.others:
+                    raise failing_over(sent=False)
+            reply = exchange(connection, command, extra)
+            more.append(LAG_SECONDS + TIMEOUT_SECONDS)
+            self._sentinels.confirm(connection, report)
+            return reply
+        except BaseException as error:
+            if not isinstance(error, NoScriptError):
+                connection.disconnect()
+            raise
+        finally:
+            self._pool.release(connection)
 
 
 _servers: WeakValueDictionary[object, Server] = WeakValueDictionary()
 
 
 def server_for(store: object) -> Server:
-    key = store if isinstance(store, str) else id(store)  # a server keeps its client alive
-    return _servers.get(key) or _servers.setdefault(
-        key, _ByUrl(store) if isinstance(store, str) else _ByClient(store)
-    )
+    """One for each URL, and one for all the clients of a pool, which it keeps alive."""
+    key = store if isinstance(store, str) else id(getattr(store, "connection_pool", store))
+    if (server := _servers.get(key)) is None:
+        notice_fork()
+        with process_lock():
+            server = _servers.get(key) or _servers.setdefault(key, _new_server(store))
+    return server
+
+
+def _new_server(store: object) -> Server:
+    if isinstance(store, str):
+        url = read_url(store)
+        return (
+            _ByUrl(store, url) if url.service is None else _BySentinelUrl(store, url, url.service)
+        )
+    if isinstance(getattr(store, "connection_pool", None), redis.SentinelConnectionPool):
+        return _BySentinelClient(store)
+    return _ByClient(store)
