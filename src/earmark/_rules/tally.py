@@ -43,6 +43,13 @@ def at_least_one(tally: Tally) -> Tally:
     return pack(usd or 1, tokens or 1, calls or 1)
 
 
+def most(one: Tally, other: Tally) -> Tally:
+    """The larger in each unit."""
+    if (ALL_UNITS + one - other) & ALL_UNITS == ALL_UNITS:
+        return one
+    return pack(*map(max, unpack(one), unpack(other)))
+
+
 def shown(unit: int, count: int) -> float:
     """A count as users read it: dollars for money, the whole number otherwise."""
     return count if unit else count / NANOS

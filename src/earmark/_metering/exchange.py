@@ -1,0 +1,125 @@
+"""One HTTP attempt, as an edge drives it: admit it, show it the reply's bytes, and settle it."""
+
+from collections.abc import Sequence
+from urllib.parse import urlsplit
+
+from .._calls.claims import Claim
+from .._calls.run import Run
+from .._policies.tracker import BudgetTracker
+from .._rules.errors import EarmarkError
+from .._rules.holds import ESTIMATED, RELEASED, SUCCEEDED
+from .._rules.names import MAX_NAME, printable
+from .._rules.tally import ALL_UNITS, UNIT_BITS, Tally, unpack
+from .._runtime.drivers import BLOCKING, Driver, finish
+from .._runtime.workers import run_finalizer
+from .meter import Meter, settings_of
+from .pricing.json import Json
+from .pricing.table import provider_at
+
+
+class Outgoing:
+    """Where a request goes, and the meters and open runs that it passes, outermost meter first."""
+
+    def __init__(self, meters: Sequence[Meter], run: Run | None, url: str) -> None:
+        self.meters, self.settings = meters, settings_of(meters)
+        self.runs = [each for each in run._runs if not each._closed] if run else []
+        self.url = url.partition("?")[0]  # a query may hold a key
+        parts = urlsplit(self.url)
+        self.server, self.path = parts.netloc.rpartition("@")[2], parts.path.rstrip("/")
+        self.provider = provider_at(self.url)
+
+    @property
+    def task(self) -> object:
+        """What conversations are followed within: the innermost metered run, or else any run."""
+        metered = (run for run in self.runs if run._meter is not None)
+        return next(metered, self.runs[0] if self.runs else self.meters[-1])
+
+    def budgets(self, body: Json) -> list[BudgetTracker]:
+        own = [budget for meter in self.meters if (budget := meter.budget(body)) is not None]
+        return own + [run.budget for run in self.runs]
+
+    def claim(self, amount: Tally, label: str, body: Json) -> Claim:
+        settings, budgets = self.settings, self.budgets(body)
+        label = settings.name or label[-MAX_NAME:].encode(errors="replace").decode()
+        if not budgets and not any(meter.ambient for meter in self.meters):
+            raise EarmarkError(
+                f"{printable(label)} has a price but no budget; give guard_client a budget, or "
+                "call it inside `with earmark.Run(...)` (in another thread, through run.bind)"
+            )
+        for meter in self.meters:
+            meter.met = True
+        # A free model runs even when the dollars are gone.
+        units = ALL_UNITS if unpack(amount)[0] else ALL_UNITS & ~UNIT_BITS[0]
+        run = self.runs[0] if self.runs else None
+        return Claim(budgets, amount, label, settings.terms, run, units=units)
+
+
+class Exchange:
+    """An attempt that costs just what is held for it. Subclasses read the reply."""
+
+    body: bytes | None = None  # once admitted: what to send, or `None` for the body as it came
+    filters = False  # whether `feed` may pass on fewer bytes than it is given
+    ended = False  # nothing that changes the cost can follow, so it is time to settle
+
+    def __init__(self, claim: Claim) -> None:
+        self.claim = claim
+
+    @property
+    def settled(self) -> bool:
+        return self.claim.settled
+
+    async def admit(self, driver: Driver) -> None:
+        """Take the hold, or raise the refusal."""
+        await self.claim.hold(driver)
+
+    def resend(self, status: int) -> bool:
+        """After an error status: whether to send the new `body` under the same hold."""
+        return False
+
+    def answered(self, content_type: str) -> None:
+        """A successful reply has begun."""
+
+    def feed(self, chunk: bytes) -> bytes:
+        """Take the reply's next bytes, decoded, and give those to pass on."""
+        return chunk
+
+    def flush(self) -> bytes:
+        """The reply is over. Gives any bytes that were kept back."""
+        self.ended = True
+        return b""
+
+    async def settle(self, driver: Driver) -> None:
+        """Charge the real cost if that is known, and otherwise the hold. Never raises."""
+        await self.claim.settle(driver, self.claim.amount, SUCCEEDED | ESTIMATED)
+
+    async def unbilled(self, driver: Driver) -> None:
+        """The provider never saw the request, or rejected it."""
+        await self.claim.settle(driver, 0, 0)
+
+    async def lost(self, driver: Driver) -> None:
+        """Something below the edge sent the request, lost the reply, and is sending it again."""
+        held = self.claim
+        extra = Claim(held.payers, held.amount, held.label, held.terms, held.run, units=0)
+        await extra.reserve(driver)
+        await extra.settle(driver, extra.amount, ESTIMATED)
+
+    def abandon(self) -> None:
+        """Settle from code that the garbage collector may be running."""
+        if not self.settled:
+            run_finalizer(lambda: finish(self.settle(BLOCKING)))
+
+
+class Unheld(Exchange):
+    """An attempt that holds nothing and counts as no call. With a `warning`, it gives that."""
+
+    def __init__(self, outgoing: Outgoing, warning: str | None = None) -> None:
+        label = outgoing.settings.name or outgoing.path[-MAX_NAME:]
+        super().__init__(Claim((), 0, label, outgoing.settings.terms, None))
+        self._warning = warning
+
+    async def admit(self, driver: Driver) -> None:
+        if self._warning is not None:
+            await self.claim.warn(driver, "cost", self._warning)
+
+    async def settle(self, driver: Driver) -> None:
+        await self.claim.settle(driver, 0, RELEASED)

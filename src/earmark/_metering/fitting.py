@@ -1,0 +1,158 @@
+"""What becomes of a request whose hold does not fit: it waits, shrinks, is made the last, or is
+refused with the cure."""
+
+import time
+from bisect import bisect_right
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Final, Literal
+
+from .._calls.claims import Claim
+from .._rules.errors import BudgetExceededError, GuardTripped
+from .._rules.tally import CALL, NANOS, UNITS, Tally, most, pack, unpack
+from .._rules.wording import figure
+from .apis import Request
+from .options import Settings
+from .own_holds import held_in_the_way, running_task
+from .pricing.bounds import Allowance, Bound
+
+_LAST_ANSWER_TOKENS: Final = 1024
+_BYTES_PER_TOKEN: Final = 4  # of a reply, which the next request holds at a token for each byte
+
+
+class Fitting:
+    """Keeps `claim` asking for what `request`, with the output limit `lowered`, could cost.
+
+    `price` gives a request's bound under an allowance. A request that is not `editable` can only
+    wait or be refused.
+    """
+
+    def __init__(
+        self,
+        claim: Claim,
+        request: Request,
+        bound: Bound,
+        price: Callable[[Request, Allowance], Bound],
+        allowance: Allowance,
+        settings: Settings,
+        editable: bool,
+    ) -> None:
+        self.request, self._bound, self._price = request, bound, price
+        self._claim, self._allowance, self._settings = claim, allowance, settings
+        self._shrinks = settings.fit and editable and request.generates
+        talks = bool(request.messages or request.continues)
+        self.may_tell = editable and request.generates and talks
+        self.may_wrap_up = self.may_tell and settings.wrap_up is not None
+        self.lowered: int | None = None
+        self.last_because: GuardTripped | None = None
+        self._deadline: float | None = None
+        if self.may_wrap_up:
+            self._ask(None)
+
+    def tell(self, text: str) -> None:
+        """Add a user message to the request."""
+        self._replace(self.request.with_message(text))
+
+    def make_last(self, because: GuardTripped) -> None:
+        self.last_because, self.may_wrap_up = because, False
+        self._replace(self.request.with_message(self._settings.wrap_up or "").without_tools())
+
+    def _replace(self, request: Request) -> None:
+        self.request, self._bound = request, self._price(request, self._allowance)
+        self._ask(None)
+
+    def _ask(self, limit: int | None) -> Tally:
+        claim, self.lowered = self._claim, limit
+        claim.amount = self._bound.at(limit)
+        claim.spare = self._need(limit) - claim.amount - CALL
+        return claim.amount
+
+    @property
+    def _own_limit(self) -> int:
+        limit = self.request.output_limit
+        return self._allowance.output_tokens if limit is None else limit
+
+    def _need(self, limit: int | None) -> Tally:
+        """The room that must be left: for this request, and for a last one if that is to come."""
+        bound = self._bound
+        if not self.may_wrap_up:
+            return bound.at(limit) + CALL
+        least = max(_LAST_ANSWER_TOKENS, self.request.least_limit)
+        last = bound.at(least) if self._shrinks else most(bound.at(least), bound.at(None))
+        # A long reply makes the last request longer too.
+        usd, tokens, _ = unpack(bound.at(0))
+        growth = _BYTES_PER_TOKEN * max(0, (self._own_limit if limit is None else limit) - least)
+        return most(bound.at(limit), last) + last + pack(usd * growth // tokens, growth, 2)
+
+    def _largest(self, unit: int, room: int, least: int, top: int) -> int | None:
+        """The largest output limit from `least` to `top` that `room` pays for."""
+        limits = range(least, top + 1)
+        fitting = bisect_right(limits, room, key=lambda limit: unpack(self._need(limit))[unit])
+        return limits[fitting - 1] if fitting else None
+
+    def adjust(
+        self, refusal: BudgetExceededError, may_wait: bool, blocking: bool
+    ) -> Tally | Literal["wait", "refuse"] | None:
+        """What the claim should do about `refusal`. `blocking`: waiting would block a thread."""
+        if refusal.frozen:
+            return "refuse"
+        settings, unit, least = self._settings, UNITS.index(refusal.unit), self.request.least_limit
+        cap, spent, held = (
+            round(count if unit else count * NANOS)
+            for count in (refusal.cap, refusal.spent, refusal.reserved)
+        )
+        room = cap - spent - held
+        if not (settings.fit or self.may_wrap_up):
+            self._name_cure(refusal, unit, cap, room)
+            return None
+        self._deadline = self._deadline or time.monotonic() + settings.terms.wait
+        shrinks = self._shrinks and least <= self._own_limit
+        smallest = least if shrinks else None
+        # A held call is as good as spent, but held money mostly comes back.
+        if may_wait and refusal.unit != "calls" and not (blocking and running_task()):
+            others = held - held_in_the_way(self._claim, refusal.scope, unit)
+            if others > 0 and unpack(self._need(smallest))[unit] <= room + others:
+                self._ask(None)
+                return "wait"
+        if shrinks and self.lowered != least:
+            # If not even the least fits, its refusal says how long it would have to wait.
+            top = self._own_limit if self.lowered is None else self.lowered - 1
+            return self._ask(self._largest(unit, room, least, top) or least)
+        rolls_off = refusal.retry_after and refusal.retry_after < self._deadline - time.monotonic()
+        if may_wait and settings.waits_for_spend and rolls_off:
+            self._ask(None)
+            return "wait"
+        if self.may_wrap_up:
+            self.make_last(refusal)
+            return self._claim.amount
+        self._name_cure(refusal, unit, cap, room)
+        return "refuse"
+
+    def _name_cure(self, refusal: BudgetExceededError, unit: int, cap: int, room: int) -> None:
+        if refusal.unit == "calls":
+            return
+        hold, prompt = (unpack(self._bound.at(limit))[unit] for limit in (self.lowered, 0))
+        parts = f"The hold is {figure(unit, prompt)} for input"
+        if self.request.generates:
+            limit = self.lowered or self.request.output_limit
+            allowed = "with no output limit" if limit is None else f"at a limit of {limit:,} tokens"
+            parts += f" and {figure(unit, hold - prompt)} for output, {allowed}"
+        cures = self._cures(unit, room)
+        if refusal.retry_after is not None and not self._settings.terms.wait:
+            cures.append("pass wait= to wait for room")
+        cures.append(f"raise the budget to {figure(unit, cap - room + hold)}")
+        refusal.args = (f"{refusal}. {parts}. To let it through, {', or '.join(cures)}",)
+
+    def _cures(self, unit: int, room: int) -> list[str]:
+        request, cures = self.request, []
+        if request.generates and (limit := self._largest(unit, room, 1, self._own_limit)):
+            if limit >= request.least_limit and not self._settings.fit:
+                cures.append("pass fit=True")
+            own = request.output_limit is not None
+            setting = "its output limit (such as max_tokens)" if own else "max_output_tokens"
+            cures.append(f"set {setting} to {limit:,} or less")
+        nothing = replace(self._allowance, media_tokens=0, tool_tokens=0, searches=0)
+        bare = self._price(request, replace(nothing, context_tokens=0))
+        if unpack(bare.at(self.lowered))[unit] <= room:
+            cures.append("lower its allowance for media, hosted tools or kept context")
+        return cures

@@ -1,0 +1,1 @@
+"""Work that is billed later: background responses and batches."""

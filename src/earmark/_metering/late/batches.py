@@ -1,0 +1,216 @@
+"""OpenAI's and Anthropic's batches: held when they are submitted, settled when results are read.
+
+Anthropic's requests are in the submission, and its results are under the batch's id. OpenAI's are
+in a file that was uploaded before, and its results in another, which the finished batch names.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Final, NamedTuple
+
+from ..._rules.errors import UnknownPriceError
+from ..._rules.holds import ESTIMATED, SUCCEEDED
+from ..._rules.tally import Tally, most
+from ..._runtime.drivers import Driver
+from ..apis import Asked, Body, find
+from ..apis.framing import Skimmed
+from ..apis.shapes import reply_of
+from ..billing import warn_left_out
+from ..exchange import Exchange, Outgoing, Unheld
+from ..pricing.json import Json, dump, items, parsed, part, word
+from ..recent import Recent
+from .jobs import Job, defer
+from .lookups import Lookup
+
+_OVER: Final = ("completed", "failed", "expired", "cancelled")
+_PREAMBLE: Final = 2**14  # bytes of an upload within which a batch's first line must start
+_FIRST_LINE: Final = 2**26  # the most that is read of a line that may be no batch's
+
+
+class _Work(NamedTuple):
+    """What a batch's requests could cost together."""
+
+    amount: Tally = 0
+    model: str | None = None  # if they all ask for the same
+    problem: str | None = None  # why they cannot be priced
+
+
+_uploads: Recent[_Work] = Recent(10_000)
+
+
+def _work_of(outgoing: Outgoing, requests: Iterable[tuple[str, Json]]) -> _Work:
+    """`requests` has each one's path and body."""
+    table, amount, models = outgoing.settings.table(outgoing.provider, batch=True), 0, set()
+    for path, body in requests:
+        endpoint = find("POST", path)
+        request = endpoint.parse(dump(body), "application/json") if endpoint else None
+        if request is None:
+            return _Work(problem="one of its requests is of a kind that cannot be priced")
+        try:
+            amount += request.bound(table, outgoing.settings.allowance).at(None)
+        except UnknownPriceError as error:
+            return _Work(problem=str(error))
+        models.add(request.model)
+    return _Work(amount, models.pop() if len(models) == 1 else None)
+
+
+class _ReadsObject(Exchange):
+    """An attempt whose reply is one small object."""
+
+    _text: Skimmed | None = None
+
+    def answered(self, content_type: str) -> None:
+        self._text = Skimmed()
+
+    def feed(self, chunk: bytes) -> bytes:
+        if self._text is not None:
+            self._text.add(chunk)
+        return chunk
+
+    def _reply(self) -> Json:
+        return part(parsed(self._text.take())) if self._text and self.ended else {}
+
+
+class Upload(_ReadsObject, Unheld):
+    """A file is uploaded. If it is a batch's requests, what they could cost is remembered."""
+
+    def __init__(self, outgoing: Outgoing, body: bytes | Iterable[bytes]) -> None:
+        super().__init__(outgoing)
+        self._outgoing, self._chunks = outgoing, [body] if isinstance(body, bytes) else body
+        self._work = _Work()
+
+    async def admit(self, driver: Driver) -> None:
+        self._work = await driver.run(lambda: _work_of(self._outgoing, _uploaded(self._chunks)))
+
+    async def settle(self, driver: Driver) -> None:
+        if self._work != _Work() and (id := word(self._reply().get("id"))):
+            _uploads.put((self._outgoing.server, id), self._work)
+        await super().settle(driver)
+
+
+def _uploaded(chunks: Iterable[bytes]) -> Iterator[tuple[str, Json]]:
+    """The requests in a multipart form. One that has none is read only a little way."""
+    line, passed, found = bytearray(), 0, False
+    for chunk in chunks:
+        start = 0
+        while (end := chunk.find(b"\n", start)) >= 0:
+            line += chunk[start:end]
+            start, passed = end + 1, passed + len(line) + 1
+            if _may_be_json(line):
+                if "custom_id" in (request := part(parsed(line))):
+                    found = True
+                    yield word(request.get("url")), part(request, "body")
+                elif not found:
+                    return
+            elif passed > _PREAMBLE and not found:
+                return
+            line.clear()
+        line += chunk[start:]
+        if not found and len(line) > (_FIRST_LINE if _may_be_json(line) else _PREAMBLE):
+            return
+
+
+def _may_be_json(line: bytearray) -> bool:
+    return line[:64].removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"{")
+
+
+class Submission(_ReadsObject):
+    def __init__(self, outgoing: Outgoing, body: Json, work: _Work) -> None:
+        if work.problem is not None:
+            raise UnknownPriceError(f"the batch was not sent, because {work.problem}")
+        super().__init__(outgoing.claim(work.amount, work.model or "batch", body))
+        self._outgoing, self._model, self._deferred = outgoing, work.model, False
+
+    @classmethod
+    def of(cls, outgoing: Outgoing, given: Body) -> "Submission | None":
+        """`None` if the body is not the shape of a batch."""
+        body = part(parsed(given))
+        if (requests := items(body, "requests")) and all("params" in each for each in requests):
+            asked = (("/v1/messages", part(each, "params")) for each in requests)
+            return cls(outgoing, body, _work_of(outgoing, asked))
+        if not (file := word(body.get("input_file_id"))):
+            return None
+        unseen = _Work(
+            problem="its file was not uploaded through earmark in this process; upload it again, "
+            'or pass unpriced={"/batches": dollars for each batch}'
+        )
+        return cls(outgoing, body, _uploads.get((outgoing.server, file)) or unseen)
+
+    @property
+    def settled(self) -> bool:
+        return self._deferred or self.claim.settled
+
+    async def settle(self, driver: Driver) -> None:
+        if self.settled:
+            return
+        if id := word(self._reply().get("id")):
+            self._deferred = True
+            await defer(driver, self._outgoing, id, Job.of(self._outgoing, self.claim, self._model))
+        else:
+            await self.claim.settle(driver, self.claim.amount, ESTIMATED)
+
+
+class BatchLookup(_ReadsObject, Lookup):
+    """One of OpenAI's batches is polled. Once it is over, the job goes by its results' id."""
+
+    async def _conclude(self, driver: Driver, job: Job) -> bool:
+        batch = self._reply()
+        if batch.get("id") != self._id or batch.get("status") not in _OVER:
+            return False
+        if results := word(batch.get("output_file_id")):
+            await defer(driver, self._outgoing, results, job)
+        elif part(batch, "request_counts").get("completed"):
+            return False  # its results are yet to be named, or are kept elsewhere
+        else:
+            await job.claim.settle(driver, 0, 0)
+        return True
+
+
+class Results(Lookup):
+    """A batch's results are downloaded, and priced line by line."""
+
+    def __init__(self, outgoing: Outgoing, id: str) -> None:
+        super().__init__(outgoing, id)
+        self._line = Skimmed()
+        self._amount, self._lines, self._unknown = 0, 0, 0
+        self._left_out: set[str] = set()
+
+    def feed(self, chunk: bytes) -> bytes:
+        if self._job is not None:
+            *ends, rest = chunk.split(b"\n")
+            for end in ends:
+                self._line.add(end)
+                if line := self._line.take().strip():
+                    self._add(self._job, part(parsed(line)))
+            self._line.add(rest)
+        return chunk
+
+    def flush(self) -> bytes:
+        self.feed(b"\n")
+        return super().flush()
+
+    def _add(self, job: Job, line: Json) -> None:
+        self._lines += 1
+        response, result = part(line, "response"), part(line, "result")
+        failed = line.get("error") or response.get("status_code", 200) != 200
+        if failed or result.get("type", "succeeded") != "succeeded":
+            return  # which is not billed
+        body = part(response, "body") or part(result, "message")
+        try:
+            asked = Asked(job.model or word(body.get("model")))
+            bill = reply_of(body, asked).cost(job.table(batch=True))
+        except UnknownPriceError:
+            self._unknown += 1
+        else:
+            self._amount += bill.amount
+            self._left_out.update(bill.left_out[: 20 - len(self._left_out)])
+
+    async def _conclude(self, driver: Driver, job: Job) -> bool:
+        claim = job.claim
+        if self._unknown:
+            await claim.settle(driver, most(self._amount, claim.amount), ESTIMATED)
+            unknown = f"{self._unknown:,} of its {self._lines:,} results cannot be priced"
+            await claim.warn(driver, "cost", f"a batch was charged at least its hold: {unknown}")
+        elif self._lines:
+            await claim.settle(driver, self._amount, SUCCEEDED)
+        await warn_left_out(driver, claim, sorted(self._left_out))
+        return self._lines > 0

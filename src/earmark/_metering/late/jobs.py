@@ -1,0 +1,133 @@
+"""The hold for work that is billed later.
+
+It stays open under a key made of the provider's id for the work. That is how any process on the
+same store finds it when it reads the usage, and the ledger lets only one of them settle it.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Final, NamedTuple, TypeVar
+
+from ..._calls.claims import Claim
+from ..._calls.payers import StoreHold
+from ..._policies.tracker import BudgetTracker
+from ..._rules.entries import DAY
+from ..._rules.errors import EarmarkError
+from ..._rules.holds import RELEASED, Ask
+from ..._rules.names import MAX_NAME
+from ..._rules.tally import CALL
+from ..._runtime.drivers import Driver
+from ..exchange import Outgoing
+from ..options import Settings
+from ..own_holds import billed_later
+from ..pricing.table import Table
+from ..recent import Recent
+
+T = TypeVar("T")
+
+_LEASE: Final = 30 * DAY  # providers keep results no longer; then the hold is charged
+_JOBS_KEPT: Final = 10_000
+
+
+class Job(NamedTuple):
+    claim: Claim
+    settings: Settings
+    provider: str | None
+    model: str | None  # the one that was asked for, if this process asked
+
+    @classmethod
+    def of(cls, outgoing: Outgoing, claim: Claim, model: str | None) -> "Job":
+        return cls(claim, outgoing.settings, outgoing.provider, model)
+
+    def table(self, batch: bool) -> Table:
+        return self.settings.table(self.provider, batch)
+
+
+# This process's jobs, which may also hold on budgets in memory that no reader can reach.
+_own: Recent[Job] = Recent(_JOBS_KEPT)
+
+
+async def defer(driver: Driver, outgoing: Outgoing, id: str, job: Job) -> None:
+    """Keep `job` holding until the usage of `id` is read."""
+    claim = job.claim
+
+    def hold_again() -> None:
+        claim.holds = [_keyed(held, _key(id)) for held in claim.holds]
+
+    _own.put((outgoing.server, id), job)
+    billed_later(claim)
+    await _unblocked(driver, claim.payers.budgets, hold_again)
+
+
+def _keyed(held: StoreHold, key: str) -> StoreHold:
+    store, old = held
+    view, amount, label = old.ask.view, old.ask.amount, old.ask.label
+    try:
+        new = store.reserve(Ask(view, amount, _LEASE, label, key, units=0))
+    except EarmarkError:  # another process was first
+        return held
+    with suppress(EarmarkError):
+        store.settle(old, 0, RELEASED)
+    return store, new
+
+
+def forget(outgoing: Outgoing, id: str) -> None:
+    _own.drop((outgoing.server, id))
+
+
+def may_know(outgoing: Outgoing, id: str) -> bool:
+    """Whether it is worth looking for the job."""
+    return bool(_own.get((outgoing.server, id)) or _shared_budgets(outgoing, None))
+
+
+async def find_job(driver: Driver, outgoing: Outgoing, id: str) -> Job | None:
+    """The job, with its holds as they stand now, unless it is unknown or settled."""
+    own = _own.get((outgoing.server, id))
+    known = own.claim.holds if own else ()
+    shared = _shared_budgets(outgoing, own)
+    holds = [(store, hold) for store, hold in known if not store.remote]
+    holds += await _unblocked(driver, shared, partial(_stored, shared, _key(id), known))
+    if own is not None:
+        own.claim.holds = holds
+        return None if own.claim.settled else own
+    if not holds:
+        return None
+    ask = holds[0][1].ask
+    claim = Claim(shared, ask.amount - CALL, ask.label or id, outgoing.settings.terms, None)
+    claim.holds = holds
+    return Job.of(outgoing, claim, None)
+
+
+def _shared_budgets(outgoing: Outgoing, own: Job | None) -> list[BudgetTracker]:
+    """One for each ledger on which another process may have taken or changed the hold."""
+    budgets = [*(own.claim.payers.budgets if own else ()), *(run.budget for run in outgoing.runs)]
+    for meter in outgoing.meters:
+        with suppress(Exception):  # a function of the body, and this request has none
+            budgets += filter(None, [meter.budget({})])
+    return list({b._store.identity: b for b in budgets if b._store.remote}.values())
+
+
+def _stored(
+    budgets: Sequence[BudgetTracker], key: str, known: Sequence[StoreHold]
+) -> list[StoreHold]:
+    found: list[StoreHold] = []
+    for budget in budgets:
+        store = budget._store
+        ours = [held for held in known if held[0].identity == store.identity]
+        try:
+            keyed = [hold for hold in store.holds(budget._view) if hold.ask.key == key]
+            # This process's own hold has its warning hooks, and may have expired.
+            ours = [held for held in ours if store.state(held[1]) in ("held", "expired")]
+        except EarmarkError:  # an outage, through which only a hold that we know can be settled
+            keyed = []
+        found += ours or [(store, hold) for hold in keyed]
+    return found
+
+
+def _key(id: str) -> str:
+    return f"earmark:late:{id[:MAX_NAME].encode(errors='replace').decode()}"
+
+
+async def _unblocked(driver: Driver, budgets: Sequence[BudgetTracker], work: Callable[[], T]) -> T:
+    return await driver.run(work) if any(b._store.remote for b in budgets) else work()

@@ -1,0 +1,59 @@
+"""A free request whose reply may tell what a job cost."""
+
+from ..._runtime.drivers import Driver
+from ..apis import Asked, Reply
+from ..apis.responses import ResponsesReply
+from ..billing import settle_by
+from ..exchange import Outgoing, Unheld
+from .jobs import Job, find_job, forget
+
+
+class Lookup(Unheld):
+    """The job called `id` stays open unless its reply is read to the end."""
+
+    def __init__(self, outgoing: Outgoing, id: str) -> None:
+        super().__init__(outgoing)
+        self._outgoing, self._id = outgoing, id
+        self._job: Job | None = None
+
+    async def admit(self, driver: Driver) -> None:
+        self._job = await find_job(driver, self._outgoing, self._id)
+
+    async def settle(self, driver: Driver) -> None:
+        job, self._job = self._job, None
+        await super().settle(driver)
+        if job is not None and self.ended and await self._conclude(driver, job):
+            forget(self._outgoing, self._id)
+
+    async def _conclude(self, driver: Driver, job: Job) -> bool:
+        """Act on the reply, and say whether the job is over under this id."""
+        raise NotImplementedError
+
+
+class ResponseLookup(Lookup):
+    """A background response is retrieved, streamed again or cancelled."""
+
+    _reply: Reply | None = None
+
+    def answered(self, content_type: str) -> None:
+        if self._job is not None:
+            self._reply = ResponsesReply(Asked(self._job.model or self._job.claim.label))
+
+    def feed(self, chunk: bytes) -> bytes:
+        if self._reply is not None:
+            self._reply.feed(chunk)
+            self.ended = self._reply.ended
+        return chunk
+
+    def flush(self) -> bytes:
+        if self._reply is not None:
+            self._reply.flush()
+        return super().flush()
+
+    async def _conclude(self, driver: Driver, job: Job) -> bool:
+        reply = self._reply
+        if reply is None or reply.id != self._id or reply.pending is not None:
+            return False
+        # Even if it failed or was cancelled, what it reports now is final.
+        await settle_by(driver, job.claim, reply, job.table(batch=False), whole=True)
+        return True
