@@ -1,13 +1,19 @@
 """The simulator's faults: an unreliable way to a real store, and sabotage of earmark itself."""
 
+import ctypes
+import os
+import pickle
 import time
+import traceback
 from collections import Counter
 from contextlib import ExitStack, nullcontext
+from itertools import count
 from unittest.mock import patch
 
 from earmark import BudgetTracker
 from earmark._rules.holds import Hold
 from earmark._rules.ledger import Ledger
+from earmark._runtime.forks import same_process
 from earmark._stores import opening
 from earmark._stores.base import ids
 from earmark._stores.memory import MemoryStore
@@ -17,6 +23,7 @@ from earmark._stores.shared.store import SharedStore
 from earmark._stores.sqlite.ledger import FileLedger
 
 injected = Counter()
+_processes = count()
 
 
 class Wire:
@@ -29,7 +36,8 @@ class Wire:
     def connect(self, store, **options):
         """A root tracker with a channel of its own, as another process would have."""
         self.place = opening._place(store)
-        self.name, self.identity = self.place.name, self.place.identity
+        self.name, self.in_use = self.place.name, self.place.in_use
+        self.identity = (*self.place.identity, next(_processes))
         with patch.object(opening, "_place", lambda _: self):
             tracker = BudgetTracker(store=store, **options)
         self.channel = tracker._store._channel
@@ -76,6 +84,28 @@ class Wire:
         self.channel.forked()  # forgets all that it had still to write
 
 
+# The second is how a server written in C forks: Python is not told.
+FORKS = {"fork": os.fork, "fork without hooks": ctypes.PyDLL(None).fork}
+
+
+def in_a_child(kind, work):
+    """What `work` returns in a real forked process, which then dies with no clean-up."""
+    injected[kind] += 1
+    reading, writing = os.pipe()
+    if (pid := FORKS[kind]()) == 0:
+        try:
+            os.write(writing, pickle.dumps(work()))
+        except BaseException:
+            traceback.print_exc()
+        finally:
+            os._exit(0)
+    os.close(writing)
+    with open(reading, "rb") as pipe:
+        reply = pipe.read()
+    os.waitpid(pid, 0)
+    return pickle.loads(reply)
+
+
 def on_simulated_time():
     """Recovery happens when a call arrives or the simulator says so, and not on a real timer."""
     stack = ExitStack()
@@ -115,8 +145,25 @@ def _charging_a_retry_twice():
     return patch.object(FileLedger, "conclude", again)
 
 
+def _inheriting_ids():
+    return patch.object(ids, "forked", lambda: None)
+
+
+def _trusting_the_fork_hooks():
+    fork = FORKS["fork without hooks"]
+
+    def unnoticed():
+        pid = fork()
+        same_process[0] = 1
+        return pid
+
+    return patch.dict(FORKS, {"fork without hooks": unnoticed})
+
+
 SABOTAGE = {
     "lock": _without_the_lock,
     "release": _skipping_a_release,
     "retry": _charging_a_retry_twice,
+    "ids": _inheriting_ids,
+    "hooks": _trusting_the_fork_hooks,
 }

@@ -9,10 +9,10 @@ import logging
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from random import Random
 
-from faults import SABOTAGE, Wire, injected, on_simulated_time, preempted
+from faults import FORKS, SABOTAGE, Wire, in_a_child, injected, on_simulated_time, preempted
 from harness import redis_server, scratch
 
 import earmark
@@ -144,10 +144,30 @@ class World:
         with preempted(), ThreadPoolExecutor(len(calls)) as pool:
             list(pool.map(lambda call: self.start(worker, call), calls))
 
-    def finish(self, worker):
+    def fork(self, worker):
+        """A child makes calls of its own, and dies with the last of them still running."""
+        if worker.wire is None:  # in memory, it would spend from a copy
+            return
+        self.heal()
+        calls = [self.new_call() for _ in range(4)]
+
+        def work():
+            for call in calls:
+                self.start(worker, call)
+                if call.started and call is not calls[-1]:
+                    self.finish(worker, call)
+            return [replace(call, running=None) for call in calls]
+
+        calls = in_a_child(self.random.choice(list(FORKS)), work)
+        self.calls += calls
+        self.billed += [(self.now, call) for call in calls if call.started]
+        self.orphans += [(self.now, call) for call in calls[-1:] if call.started]
+
+    def finish(self, worker, call=None):
         if not worker.calls:
             return
-        call = worker.calls.pop(self.random.randrange(len(worker.calls)))
+        call = call or self.random.choice(worker.calls)
+        worker.calls.remove(call)
         try:
             result = call.running.close() if call.ending == "cancel" else list(call.running)[-1]
         except earmark.CostError as error:
@@ -199,6 +219,7 @@ class World:
     def run(self, operations):
         weights = {self.start: 360, self.start_in_a_run: 40, self.finish: 400, self.free_step: 20}
         weights |= {self.step_clock: 100, self.upset_store: 60, self.crash: 8, self.race: 4}
+        weights |= {self.fork: 6}
         chosen = self.random.choices(list(weights), list(weights.values()), k=operations)
         for number, operation in enumerate(chosen, start=1):
             worker = self.random.choice(self.workers)
@@ -212,7 +233,8 @@ class World:
 
     def close(self):
         for call in self.calls:
-            call.running.close()
+            if call.running is not None:
+                call.running.close()
 
     # Checks.
 

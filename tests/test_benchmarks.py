@@ -20,11 +20,19 @@ def test_simulated_faults_break_no_principle():
     assert simulation.returncode == 0, simulation.stderr
     for fault in ("crash", "outage", "lost reply", "repeated request", "clock stepped back"):
         assert f"{fault}: " in simulation.stdout
+    for fault in ("fork", "fork without hooks"):
+        assert f"{fault}: " in simulation.stdout
 
 
 @pytest.mark.parametrize(
     ("sabotage", "principle"),
-    [("lock", "the cap holds"), ("release", "never leak a hold"), ("retry", "settle exactly once")],
+    [
+        ("lock", "the cap holds"),
+        ("release", "never leak a hold"),
+        ("retry", "settle exactly once"),
+        ("ids", "never lose spend"),
+        ("hooks", "never lose spend"),
+    ],
 )
 def test_the_simulator_catches_a_broken_earmark(sabotage, principle):
     simulation = run("simulate.py", "--sabotage", sabotage)
