@@ -15,6 +15,7 @@ from earmark import BudgetExceededError, BudgetTracker, Grace, Limit, StoreUnava
 from earmark._stores.shared import channel
 from tests.support.servers import eventually
 from tests.support.stores import tracker
+from tests.support.workers import output, workers
 
 
 @pytest.mark.parametrize("by_pool", [False, True])
@@ -35,6 +36,18 @@ def test_a_file_stays_open_once_a_second_tracker_has_wanted_it(tmp_path, monkeyp
     for _ in range(30):
         tracker(tmp_path / "b.db", 100).reserve(1).commit()
     assert len(opened) == 2
+
+
+def test_a_kept_connection_is_closed_quietly_at_exit(shared_store, tmp_path):
+    code = """
+        meet()
+        for _ in range(3):
+            BudgetTracker(5, name="org", store=store).add(1)
+        sys.modules["os"].kept = BudgetTracker(name="org", store=store), dict(sys.modules)
+    """
+    with workers(1, code, shared_store) as fleet:
+        output(*fleet)
+    assert not list(tmp_path.glob("*-wal"))
 
 
 def test_only_so_many_budgets_outlive_their_trackers(tmp_path):

@@ -4,7 +4,6 @@ A server written in C, such as uWSGI, forks without running Python's hooks. So w
 use something that a child must not inherit first calls `notice_fork`.
 """
 
-import atexit
 import mmap
 import os
 import sys
@@ -93,4 +92,3 @@ def notice_fork() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=notice_fork)
-    atexit.register(notice_fork)  # a child that did nothing must not close what it inherited

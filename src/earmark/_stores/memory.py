@@ -162,7 +162,7 @@ class MemoryStore(Store):
             raise
 
     def settle(self, hold: Hold, amount: Tally, how: int) -> None:
-        if not self._ours[0]:
+        if self._ours is not same_process:  # cheaper, and no id is at stake
             self._inherit(hold.ask.view)
         now = self._time()
         try:

@@ -3,6 +3,7 @@
 redis-py's pool and its packing of commands would together take as long as the script does.
 """
 
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
@@ -92,7 +93,9 @@ class Node:
             while True:
                 idle.pop().disconnect()
 
-    __del__ = hang_up
+    def __del__(self, finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+        if not finalizing():  # when the modules that it needs may be gone
+            self.hang_up()
 
     def use(self, work: Callable[..., T], *given: object) -> T:
         """Call `work` with a connection and `given`. It must be safe to do twice."""

@@ -1,7 +1,9 @@
 """One process's connection to one file: opening it, waiting for it, and forks."""
 
+import atexit
 import os
 import sqlite3
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -45,11 +47,7 @@ class _FirstUse:
         self._database = database
 
     def __del__(self) -> None:
-        if (lock := self._database.lock).acquire(blocking=False):
-            try:
-                self._database.close()
-            finally:
-                lock.release()
+        self._database.rest()
 
 
 class Database:
@@ -88,8 +86,15 @@ class Database:
             return use
         return self._first_use()
 
-    def __del__(self) -> None:
-        self.close()
+    def rest(self, finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+        """Close it, unless a step is under way or the modules that closing needs may be gone."""
+        if not finalizing() and (lock := self.lock).acquire(blocking=False):
+            try:
+                self.close()
+            finally:
+                lock.release()
+
+    __del__ = rest
 
     def close(self) -> None:
         cursor, opened = self._cursor, self._inodes
@@ -299,6 +304,11 @@ class _Databases:
         with self._lock:
             return self._by_path.get(path) or self._by_path.setdefault(path, Database(path))
 
+    def rest(self) -> None:
+        notice_fork()
+        for database in list(self._by_path.values()):
+            database.rest()
+
     def pause(self) -> None:
         notice_fork()
         self._lock.acquire()
@@ -315,6 +325,7 @@ class _Databases:
 
 _databases = _Databases()
 database_at = _databases.at
+atexit.register(_databases.rest)
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_databases.pause, after_in_parent=_databases.resume)
