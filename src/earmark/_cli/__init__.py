@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         try:
             args = parse(argv)
-            args.run(args)
+            status: int | None = args.run(args)
         finally:
             sys.stdout.flush()
     except UsageError as error:
@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141 if isinstance(error, BrokenPipeError) else _fail(error, 1)
     except KeyboardInterrupt:
         return 130
-    return 0
+    return status or 0
 
 
 def _fail(error: Exception, status: int) -> int:

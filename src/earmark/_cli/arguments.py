@@ -11,7 +11,7 @@ from typing import Final, NoReturn, get_args
 from .._rules.amounts import to_nanos
 from .._rules.entries import Kind
 from .._rules.periods import zone
-from . import activity, control, dates, report, status
+from . import activity, control, dates, report, run_options, running, status
 from .values import UsageError, count, explained, seconds
 
 _SCOPE: Final = 'names joined by "/", such as acme/c-17'
@@ -26,7 +26,7 @@ class _Parser(ArgumentParser):
 def parse(argv: Sequence[str] | None) -> Namespace:
     """The options, with `run` for the command, and `since` and `until` in epoch seconds."""
     args = _parser().parse_args(argv)
-    if not args.store:
+    if not args.store and args.run is not running.run:
         raise UsageError("no store was named; give --store URL or set EARMARK_STORE")
     if "by" in args and args.by == "day" and args.tz is not UTC:
         raise UsageError("the store adds up spend by UTC day, so --by day cannot take --tz")
@@ -39,15 +39,17 @@ def parse(argv: Sequence[str] | None) -> Namespace:
 
 
 def _parser() -> ArgumentParser:
-    top = _Parser(prog="earmark", description="See, explain and control the spend in a store.")
+    top = _Parser(prog="earmark", description="Cap a program, or see and steer a store's spend.")
     top.add_argument("--store", metavar="URL", default=os.environ.get("EARMARK_STORE"), help=_STORE)
     commands = top.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(run: Callable[[Namespace], None], summary: str) -> ArgumentParser:
+    def command(run: Callable[[Namespace], int | None], summary: str) -> ArgumentParser:
         parser = commands.add_parser(run.__name__, help=summary, description=summary)
         parser.add_argument("--store", metavar="URL", default=SUPPRESS, help=_STORE)
         parser.set_defaults(run=run, format="table")
         return parser
+
+    run_options.add_options(command(running.run, "run a program with a cap on its model requests"))
 
     parser = command(status.status, "show each scope's limits, the fullest first")
     _add_reading(parser, "json")

@@ -1,0 +1,169 @@
+"""`earmark run`: one halting metered run around a child process, and its summary."""
+
+import json
+import logging
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
+from dataclasses import asdict
+from math import fsum
+from typing import TYPE_CHECKING, Final, TextIO
+from urllib.parse import unquote
+
+from .._calls.run import Run
+from .._policies.tracker import BudgetTracker
+from .._rules.amounts import to_nanos
+from .._rules.errors import StoreUnavailableError
+from .._rules.names import escape
+from .._rules.wording import dollars
+from .._runtime.extras import require
+from .._runtime.log import logger
+from .._stores.opening import stored_roots
+from .output import note
+from .run_options import meter_options
+from .values import UsageError
+
+if TYPE_CHECKING:
+    from .._relay.server import Relay
+
+_REFUSED: Final = 3
+_LINES_REMEMBERED: Final = 1000
+_UNSEEN: Final = (
+    "no model request came through, so nothing was capped; if the program made any, it has its "
+    "own base URL in code, a settings file or another variable (add that with --upstream), or it "
+    "runs in a container or on another machine"
+)
+_LATE: Final = "is still held for background work or batches, which are billed later"
+
+
+class _Notes(logging.Handler):
+    """Says each thing once: a child that retries must not flood the terminal."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self._said: set[str] = set()
+
+    def say(self, line: str) -> None:
+        if line not in self._said and len(self._said) < _LINES_REMEMBERED:
+            self._said.add(line)
+            note(line)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.say(record.getMessage())
+
+
+def run(args: Namespace) -> int:
+    command = args.command[1:] if args.command[:1] == ["--"] else args.command
+    _check(args, command)
+    for module in ("aiohttp", "genai_prices"):
+        require(module, "run")
+    import asyncio
+
+    from .._metering.meter import Meter
+    from .._relay import child
+    from .._relay.server import Relay
+    from .._relay.upstreams import find_upstreams, past_proxies
+
+    async def supervise(relay: Relay, mask: Iterable[int]) -> int:
+        async with relay.serving() as bases:
+            started = child.start(
+                command, {**os.environ, **past_proxies(os.environ), **bases}, mask
+            )
+            return await asyncio.to_thread(child.wait, started)
+
+    with child.holding_signals() as mask, ExitStack() as stack:
+        try:
+            upstreams = find_upstreams(os.environ, dict(args.upstream))
+            options, scope = meter_options(args), _scope(args)
+            meter = Meter(options, owner="earmark run", budget=scope, ambient=True)
+        except (TypeError, ValueError) as error:
+            raise UsageError(str(error)) from None
+        file = None if args.summary is None else stack.enter_context(_opened(args.summary))
+        notes, task = _Notes(), Run(args.budget, halt=True)
+        logger.addHandler(notes)
+        stack.callback(logger.removeHandler, notes)
+        relay = Relay(upstreams, meter, task, notes.say)
+        try:
+            status = asyncio.run(supervise(relay, mask))
+        except child.NotStarted as error:
+            note(str(error))
+            return error.status
+        if not meter.met and not relay.refusals:
+            note(_UNSEEN)
+        if held := task.budget.reserved_usd:
+            note(f"{dollars(to_nanos(held, 'held'))} {_LATE}")
+        if file is None or not _write_summary(file, task, relay, status):
+            _show_summary(task, relay)
+    return _REFUSED if relay.refusals else status
+
+
+def _check(args: Namespace, command: list[str]) -> None:
+    if not command or not command[0]:
+        raise UsageError("no command was given; try earmark run --budget 5 -- node agent.js")
+    if args.budget is None and args.scope is None:
+        raise UsageError("no cap was given; put --budget USD or --scope SCOPE before the command")
+    if args.scope is not None and not args.store:
+        raise UsageError("--scope needs a store; give --store URL or set EARMARK_STORE")
+    if args.scope is None and args.store != os.environ.get("EARMARK_STORE"):
+        raise UsageError("--store needs --scope, to name the budget in it that pays")
+    if os.name != "posix":
+        raise UsageError("earmark run needs Linux, macOS or WSL")
+
+
+def _scope(args: Namespace) -> BudgetTracker | None:
+    """A tracker that declares nothing, so that the scope's stored caps apply and stay."""
+    if args.scope is None:
+        return None
+    root, *names = map(unquote, args.scope.removesuffix("/").split("/"))
+    if not all([root, *names]):
+        raise ValueError('--scope takes names joined by "/", such as acme/ci')
+    tracker = BudgetTracker(name=root, store=args.store)
+    for name in names:
+        tracker = tracker.child(name)
+    if args.budget is None:  # the store is then the only cap, so a slip must not make a new one
+        if escape(root) not in stored_roots(args.store):
+            raise ValueError(f'the store has no budget "{root}"; to start one, add --budget')
+        return tracker
+    with suppress(StoreUnavailableError):
+        if escape(root) in stored_roots(args.store):
+            return tracker
+    tracker.status()  # raises, unless it is only a file that is yet to be made
+    note(f'the store has no budget "{root}" yet, so only --budget caps this run')
+    return tracker
+
+
+def _opened(path: str) -> TextIO:
+    """Before the child starts, so that a bad path costs nothing."""
+    try:
+        return open(path, "w", encoding="ascii")
+    except OSError as error:
+        raise UsageError(f'--summary cannot write "{path}": {error.strerror}') from None
+
+
+def _write_summary(file: TextIO, task: Run, relay: "Relay", status: int) -> bool:
+    rows = task.summary()
+    record = {
+        "usd": round(fsum(row.usd for row in rows), 9),
+        "held_usd": task.budget.reserved_usd,
+        "refused": relay.refusals,
+        "wrapped_up": task.wrapped_up,
+        "child_status": status,
+        "rows": list(map(asdict, rows)),
+    }
+    try:
+        with file:
+            print(json.dumps(record), file=file)
+    except OSError as error:
+        note(f"the summary could not be written: {error.strerror}")
+        return False
+    return True
+
+
+def _show_summary(task: Run, relay: "Relay") -> None:
+    if (rows := task.summary()) and sys.stderr is not None:
+        with suppress(OSError):
+            print(rows, file=sys.stderr)
+    if relay.refusals:
+        note(f"refused {relay.refusals:,} request{'s' * (relay.refusals > 1)}")

@@ -1,0 +1,1 @@
+"""What `earmark run` is made of: a child process, and a loopback server that meters for it."""

@@ -1,0 +1,258 @@
+"""The loopback server: it admits each request, sends it on, and settles as the reply passes."""
+
+import asyncio
+import logging
+import os
+import secrets
+import socket
+import ssl
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any, Final
+from urllib.parse import urljoin
+
+import aiohttp
+from aiohttp import web
+from yarl import URL
+
+from .._calls.run import Run
+from .._metering.exchange import Exchange
+from .._metering.meter import Meter
+from .._metering.routing import concerns, exchange_for
+from .._rules.errors import GuardTripped, UnknownPriceError
+from .._runtime.drivers import ASYNC
+from .._runtime.log import log_failure
+from .messages import Headers, Rejection, end_to_end, read_body, request_headers, still_encoded
+from .upstreams import HOST, Upstream
+
+_CONNECT_SECONDS: Final = 20
+_BACKLOG: Final = 1024
+_LONGEST_HEADER: Final = 2**16
+_LINKS: Final = ("location", "x-goog-upload-url")
+_PRICE_FLAGS: Final = " (for earmark run, the options are --price and --unpriced)"
+
+
+@dataclass
+class _Attempt:
+    """One request on its way upstream."""
+
+    request: web.BaseRequest
+    upstream: Upstream
+    url: str
+    headers: Headers
+    body: bytes
+    exchange: Exchange | None
+    billable: bool = False  # it has been sent, and no error status has come back
+
+
+class Relay:
+    """`tell` gets a line for each request that the relay had to answer itself."""
+
+    def __init__(
+        self, upstreams: Sequence[Upstream], meter: Meter, run: Run, tell: Callable[[str], None]
+    ) -> None:
+        self.refusals = 0
+        self._upstreams = {upstream.variable: upstream for upstream in upstreams}
+        self._meters, self._run, self._tell = [meter], run, tell
+        self._secret = secrets.token_hex(16)
+        self._handlers: set[asyncio.Task[Any]] = set()
+
+    @asynccontextmanager
+    async def serving(self) -> AsyncIterator[dict[str, str]]:
+        """Gives the child's base URL variables. When the block ends, every hold is settled."""
+        _hush()
+        server = web.Server(
+            self._handle,
+            handler_cancellation=True,
+            access_log=None,
+            max_line_size=_LONGEST_HEADER,
+            max_field_size=_LONGEST_HEADER,
+        )
+        runner = web.ServerRunner(server, shutdown_timeout=0.01)
+        async with _session() as self._session:
+            await runner.setup()
+            try:
+                await web.TCPSite(runner, HOST, 0, backlog=_BACKLOG).start()
+                self._root = f"http://{HOST}:{runner.addresses[0][1]}/{self._secret}"
+                # A base keeps its path, because some clients go by how that ends.
+                yield {
+                    name: f"{self._root}/{name}{upstream.base.path}"
+                    for name, upstream in self._upstreams.items()
+                }
+            finally:
+                await runner.cleanup()  # which cancels the handlers, but does not wait for them
+                await asyncio.gather(*self._handlers, return_exceptions=True)
+
+    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        target, _, query = request.raw_path.partition("?")
+        before, secret, name = f"{target}//".split("/", 3)[:3]
+        given = secret.encode(errors="replace")
+        if before or not secrets.compare_digest(given, self._secret.encode()):
+            return web.Response(status=404)
+        if (upstream := self._upstreams.get(name)) is None:
+            return web.Response(status=404)
+        task = asyncio.current_task()
+        assert task is not None
+        self._handlers.add(task)
+        url = upstream.url(target[len(f"/{secret}/{name}") :], query)
+        try:
+            if url is None:
+                raise Rejection(404, "not_found", f"a request's path leads outside {name}")
+            return await self._forward(await self._admit(request, upstream, url))
+        except Rejection as rejection:
+            self._tell(str(rejection))
+            return rejection.response(url or "", upstream.usual_path)
+        except Exception as error:
+            log_failure("relaying a request", error)
+            raise
+        finally:
+            self._handlers.discard(task)
+
+    async def _admit(self, request: web.BaseRequest, upstream: Upstream, url: str) -> _Attempt:
+        headers, body = request_headers(request, upstream), await read_body(request)
+        exchange = None
+        if concerns(self._meters, request.method, url):
+            if still_encoded(request.headers):
+                message = "a request's Content-Encoding cannot be read, so it was not sent"
+                raise Rejection(415, "unsupported_encoding", message)
+            kind = request.headers.get("content-type", "")
+            try:
+                exchange = exchange_for(self._meters, self._run, request.method, url, body, kind)
+                if exchange is not None:
+                    await exchange.admit(ASYNC)
+            except GuardTripped as trip:
+                self.refusals += 1
+                raise Rejection(402, f"earmark_{trip.reason}", str(trip)) from None
+            except UnknownPriceError as error:
+                self.refusals += 1
+                raise Rejection(402, "earmark_price", f"{error}{_PRICE_FLAGS}") from None
+        return _Attempt(request, upstream, url, headers, body, exchange)
+
+    async def _forward(self, attempt: _Attempt) -> web.StreamResponse:
+        exchange = attempt.exchange
+        try:
+            reply = await self._send(attempt)
+            if exchange is not None and reply.status >= 400 and exchange.resend(reply.status):
+                reply.close()
+                reply = await self._send(attempt)
+            async with reply:
+                return await self._pass_back(attempt, reply)
+        finally:
+            if exchange is not None and not exchange.settled:
+                await (exchange.settle if attempt.billable else exchange.unbilled)(ASYNC)
+
+    async def _send(self, attempt: _Attempt) -> aiohttp.ClientResponse:
+        upstream, edited = attempt.upstream, attempt.exchange and attempt.exchange.body
+        if upstream.proxy and not upstream.proxy.lower().startswith(("http://", "https://")):
+            raise Rejection(502, "bad_proxy", "only an http:// or https:// proxy can be used")
+        try:
+            reply = await self._session.request(
+                attempt.request.method,
+                URL(attempt.url, encoded=True),
+                headers=attempt.headers,
+                data=edited or attempt.body or None,
+                allow_redirects=False,
+                proxy=upstream.proxy,
+                trace_request_ctx={"attempt": attempt},
+            )
+        except (aiohttp.ClientError, OSError) as error:
+            what = "gave no reply" if attempt.billable else f"cannot be reached: {_why(error)}"
+            way = " through the proxy" * bool(upstream.proxy)
+            message = f"{upstream.host} ({upstream.variable}{way}) {what}"
+            raise Rejection(502, "upstream_unreachable", message) from None
+        attempt.billable = reply.status < 300
+        return reply
+
+    async def _pass_back(
+        self, attempt: _Attempt, reply: aiohttp.ClientResponse
+    ) -> web.StreamResponse:
+        exchange, request = attempt.exchange, attempt.request
+        if exchange is not None and attempt.billable:
+            exchange.answered(reply.headers.get("content-type", ""))
+        elif exchange is not None:
+            await exchange.unbilled(ASYNC)
+            exchange = None
+        stale = ["content-length"] if exchange is not None and exchange.filters else []
+        headers = end_to_end(reply.headers, *_LINKS, *stale) + self._links(attempt, reply)
+        response = web.StreamResponse(status=reply.status, headers=headers)
+        try:
+            await response.prepare(request)
+            ended = False
+            while not ended:
+                chunk = await reply.content.readany()
+                ended = reply.content.at_eof()
+                if exchange is not None:
+                    chunk = exchange.feed(chunk) + (exchange.flush() if ended else b"")
+                    # Before the child has it all: it may at once ask again, or exit.
+                    if (ended or exchange.ended) and not exchange.settled:
+                        await exchange.settle(ASYNC)
+                await (response.write_eof if ended else response.write)(chunk)
+        except (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError):
+            # One side hung up. A reply that was cut must not reach the child as a whole one.
+            if request.transport is not None:
+                request.transport.close()
+        return response
+
+    def _links(self, attempt: _Attempt, reply: aiohttp.ClientResponse) -> Headers:
+        """The headers that say where to ask next, so that no paid request is led past us."""
+        upstream, links = attempt.upstream, []
+        for name in filter(reply.headers.__contains__, _LINKS):
+            url = urljoin(attempt.url, reply.headers[name])
+            if url.startswith(f"{upstream.origin}{upstream.base.path}/"):
+                path = url.removeprefix(upstream.origin)
+                links.append((name, f"{self._root}/{upstream.variable}{path}"))
+            elif attempt.exchange is None or reply.status < 300:
+                links.append((name, url))
+            else:
+                self._tell(
+                    f"{upstream.host} redirected a model request to where it would not be metered; "
+                    f"set {upstream.variable} to the final address"
+                )
+        return links
+
+
+def _session() -> aiohttp.ClientSession:
+    async def sent(session: object, context: SimpleNamespace, details: object) -> None:
+        context.trace_request_ctx["attempt"].billable = True
+
+    trace = aiohttp.TraceConfig()
+    trace.on_request_headers_sent.append(sent)
+    return aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(limit=0),
+        # How long a reply may take is for the child to say, by hanging up.
+        timeout=aiohttp.ClientTimeout(total=None, connect=_CONNECT_SECONDS),
+        cookie_jar=aiohttp.DummyCookieJar(),
+        skip_auto_headers=("Accept", "Content-Type", "User-Agent"),
+        max_field_size=_LONGEST_HEADER,
+        trace_configs=[trace],
+    )
+
+
+def _why(error: Exception) -> str:
+    """Never aiohttp's own message, which can quote a URL with a key in it."""
+    if isinstance(error, aiohttp.ClientHttpProxyError):
+        return f"the proxy answered {error.status}"
+    if isinstance(error, ssl.SSLError | ssl.CertificateError):
+        return "TLS failed; if it has a private certificate, set SSL_CERT_FILE"
+    if isinstance(error, TimeoutError):
+        return f"no connection in {_CONNECT_SECONDS} s"
+    cause = error.os_error if isinstance(error, aiohttp.ClientConnectorError) else error
+    if isinstance(cause, socket.gaierror):
+        return "its name was not found"
+    number = cause.errno if isinstance(cause, OSError) else None
+    return os.strerror(number).lower() if number else type(cause).__name__
+
+
+def _hush() -> None:
+    """The logs of aiohttp and asyncio quote requests: their paths, headers and bodies."""
+    for logger in map(logging.getLogger, ("aiohttp", "asyncio")):
+        logger.handlers, logger.propagate = [logging.NullHandler()], False
+
+    def failed(loop: object, context: dict[str, Any]) -> None:
+        error = context.get("exception")
+        if error is not None and not isinstance(error, OSError | aiohttp.ClientError):
+            log_failure("the relay", error)
+
+    asyncio.get_running_loop().set_exception_handler(failed)
