@@ -15,10 +15,13 @@ __all__ = ["Asked", "Bill", "Body", "Endpoint", "Reply", "Request", "ToolCall", 
 _READING: Final = Endpoint("", "free", "it only reads or deletes")
 _ENDPOINTS: Final[list[tuple[re.Pattern[str], Endpoint]]] = [
     (re.compile(f"(?:{endpoint.pattern})$"), endpoint)
-    for api in (unpriced, chat, responses, anthropic, gemini, bedrock, embeddings, media)
+    for api in (chat, responses, anthropic, gemini, bedrock, embeddings, media, unpriced)
     for endpoint in api.ENDPOINTS
 ]
 _DEPLOYMENT: Final = re.compile("/deployments/([^/]+)/")
+_REGIONAL: Final = re.compile(
+    r"[a-z]{2}\.api\.openai\.com|([\w-]+-aiplatform|aiplatform\.\w+\.rep)\.googleapis\.com"
+)
 _LONGEST_PATH: Final = 2500  # an AWS model's name may have 2,048 characters
 
 
@@ -26,18 +29,19 @@ def find(method: str, url: str) -> Endpoint | None:
     """What a request is for, by the end of its path, on any host. None if that is not known."""
     if method.upper() in ("GET", "HEAD", "OPTIONS", "DELETE"):
         return _READING
-    path = url.partition("?")[0].partition("#")[0]
+    host, path = "", url.partition("?")[0].partition("#")[0]
     if not path.startswith("/"):
-        path = "/" + path.partition("://")[2].partition("/")[2]
-    return _at(path[-_LONGEST_PATH:])
+        host, _, path = path.partition("://")[2].partition("/")
+    return _at(host.rpartition("@")[2], path[-_LONGEST_PATH:])
 
 
 @lru_cache(maxsize=256)
-def _at(path: str) -> Endpoint | None:
-    path = unquote(path).rstrip("/")
+def _at(host: str, path: str) -> Endpoint | None:
+    path = "/" + unquote(path).strip("/")
     for pattern, endpoint in _ENDPOINTS:
         if match := pattern.search(path):
             azure = _DEPLOYMENT.search(path)
-            place = Place(match.groupdict().get("model") or "", azure[1] if azure else "")
-            return endpoint._replace(place=place)
+            model = match.groupdict().get("model") or ""
+            region = "endpoint" if _REGIONAL.match(host) else ""
+            return endpoint._replace(place=Place(model, azure[1] if azure else "", region))
     return None

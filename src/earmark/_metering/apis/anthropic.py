@@ -114,7 +114,7 @@ class Messages(Request):
     def asked(self) -> Asked:
         others = tuple(filter(None, (word(o.get("model")) for o in items(self.body, "fallbacks"))))
         region = word(self.body.get("inference_geo"))
-        return Asked(self.model, self.place.deployment, others, region)
+        return Asked(self.model, self.place.deployment, others, region or self.place.region)
 
     def describe(self, needs: Needs) -> None:
         body = self.body
@@ -242,7 +242,7 @@ ENDPOINTS: Final = (
     # OpenAI's assistants have /threads/ID/messages.
     Endpoint(r"(?<!/threads)/[^/]+/messages", "priced", request=Messages, error=_error),
     Endpoint(
-        r"/anthropic/models/(?P<model>[^/]+):(rawPredict|streamRawPredict)",
+        r"/anthropic/models/(?!count-tokens)(?P<model>[^/]+):(rawPredict|streamRawPredict)",
         "priced",
         request=Messages,
         error=_error,

@@ -1,6 +1,7 @@
 """Amazon Bedrock: Converse, and InvokeModel, whose body is in the form of the model's maker."""
 
 import base64
+import re
 from collections.abc import Iterable
 from typing import Final
 
@@ -16,6 +17,7 @@ from .request import Body, Needs, Place, Request, answered, last_turn, lowered
 
 _EXTRA_FIELDS: Final = "additionalModelRequestFields"
 _THINKING: Final = ("thinking", "reasoning_config")
+_MODEL_NAME: Final = re.compile(r"arn:|[a-z][a-z0-9-]+\.[a-z]")
 _GUARDRAIL: Final = "the guardrail"
 # Where each maker's InvokeModel body has its output limit, by a word in the model's name.
 _LIMITS: Final = (
@@ -219,7 +221,7 @@ class Invoked(_ToBedrock):
             return None
         claude = "anthropic_version" in value and "messages" in value
         # Other servers have such paths too, but Bedrock's models are named maker.model or by ARN.
-        if not claude and "." not in place.model and not place.model.startswith("arn:"):
+        if not claude and not _MODEL_NAME.match(place.model):
             return None
         return (InvokedClaude if claude else cls)(value, place, body)
 

@@ -14,6 +14,7 @@ from .request import Needs, Request, answered, last_turn, lowered
 
 # OpenAI's newer models reject the old key for the limit, and other servers may ignore the new one.
 _OPENAI_MODEL: Final = re.compile(r"gpt-(?!oss)|o\d|chatgpt")
+_MISTRAL: Final = re.compile(r"(?i)[sx]tral")  # its models take no user's message after a tool's
 _SEARCH_MODEL: Final = re.compile(r"-search-(preview|api)")  # each reply is one paid search
 _SEARCH_OPTIONS: Final = ("web_search_options", "search_parameters", "plugins", "mcp_servers")
 _SHAPES: Final = (("openai", "chat"), ("openai", "responses"))
@@ -77,7 +78,7 @@ class ChatReply(Reply):
 
 class Completion(Request):
     reply = ChatReply
-    shape: ClassVar[tuple[str, ...]] = ("prompt",)
+    shape: ClassVar[tuple[str, ...]] = ("prompt", "messages")
     limit_keys: ClassVar[tuple[str, ...]] = ("max_tokens",)
     not_setup: ClassVar[tuple[str, ...]] = ("stream", "stream_options")
     generates = True
@@ -95,8 +96,10 @@ class Completion(Request):
             needs.alternatives = tuple(filter(word, listed(body["models"])))
 
     def asked(self) -> Asked:
-        others = tuple(filter(word, listed(self.body.get("models"))))
-        return Asked(self.model, self.place.deployment, tuple(set(others) - {self.model}))
+        if "models" not in self.body:
+            return super().asked()
+        others = set(filter(word, listed(self.body["models"]))) - {self.model}
+        return super().asked()._replace(fallbacks=tuple(others))
 
     def asking_for_usage(self) -> Request | None:
         if not self.body.get("stream"):
@@ -108,7 +111,6 @@ class Completion(Request):
 
 
 class Chat(Completion):
-    shape = ("messages", "prompt")
     messages_key = "messages"
     limit_keys = ("max_completion_tokens", "max_tokens")
     not_setup = ("stream", "stream_options", "tool_choice", "function_call")
@@ -121,7 +123,7 @@ class Chat(Completion):
         body = self.body
         if body.get("prediction"):  # what is rejected of it is billed as output
             needs.extra_output = len(dump(body["prediction"]))
-        if "search-" in self.model or self.model.endswith(":online"):
+        if "search" in self.model or self.model.endswith(":online"):
             needs.hosted = True
         for key in _SEARCH_OPTIONS:
             if key in body and body[key] not in (None, []):
@@ -147,7 +149,10 @@ class Chat(Completion):
         return self.edited(changes)
 
     def with_message(self, text: str) -> Request:
-        return self.edited({"messages": [*self.messages, {"role": "user", "content": text}]})
+        messages = list(self.messages)
+        if messages and part(messages[-1]).get("role") == "tool" and _MISTRAL.search(self.model):
+            messages.append({"role": "assistant", "content": "I have the results."})
+        return self.edited({"messages": [*messages, {"role": "user", "content": text}]})
 
     def without_tools(self) -> Request:
         for tools, key in (("tools", "tool_choice"), ("functions", "function_call")):

@@ -28,7 +28,7 @@ class GoogleEmbeddingsReply(Reply):
         if "promptTokenDetails" in usage:  # one letter short of a content reply's key
             usage["promptTokensDetails"] = usage.pop("promptTokenDetails")
         counted = [part(each, "embeddings", "statistics") for each in items(event, "predictions")]
-        if not usage and counted:
+        if not usage and counted and all(counted):
             usage = {"promptTokenCount": sum(int(spelled(n)["tokenCount"]) for n in counted)}
         if "totalTokenCount" in usage:
             usage.setdefault("promptTokenCount", usage["totalTokenCount"])

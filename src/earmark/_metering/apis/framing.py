@@ -76,8 +76,7 @@ class Skimmed:
         self._thinned += text
         self._recent = bytearray(unfinished)
         if len(self._thinned) > _GIVE_UP_AT:
-            self.take()
-            self._too_large = True
+            self._thinned, self._recent, self._too_large = bytearray(), bytearray(), True
 
 
 class Body:

@@ -101,7 +101,7 @@ class GenerateContent(Request):
     def describe(self, needs: Needs) -> None:
         settings = self._settings()
         needs.choices = max(needs.choices, count(settings.get("candidateCount")) or 1)
-        needs.stored |= bool(settings.get("cachedContent"))
+        needs.stored |= bool(settings.get("cachedContent") or settings.get("continuationToken"))
         if service := _service(settings.get("serviceTier")):
             needs.tier = Tier(service, *needs.tier[1:])
         if any("computerUse" in spelled(tool) for tool in self.tools()):

@@ -144,7 +144,7 @@ class Reply:
 
     def _bill(self, table: Table) -> Bill:
         usd, complete = self.reported()
-        left_out = set() if complete else set(self.unpriced)
+        left_out: set[str] = set()
         tokens = context = output = passes = 0
         timed = False  # it is counted in seconds or characters, and not in tokens
         for step in self.steps(table):
@@ -165,6 +165,8 @@ class Reply:
             for fee in _FEES:
                 if counts.get(fee) and f"{fee}_kcount" not in rates.listed:
                     left_out.add(fee.replace("_", " "))
+        if not complete:
+            left_out |= self.unpriced
         if self.asked and not (tokens or usd or complete or timed):
             raise UnknownPriceError("the reply counts no tokens at all, so its cost is unknown")
         if not (0 <= nanos(usd) <= MAX_COUNT and 0 <= tokens <= MAX_COUNT):
@@ -207,11 +209,14 @@ class Reply:
         model, asked = model or self.model, self.asked
         if asked is None:
             return table.rates(model, Tier(self.service, self.speed, self.region), self._moment())
-        tier = Tier(self.service, self.speed, self.region or asked.region)
+        region = asked.region if asked.region == "endpoint" else self.region or asked.region
+        tier = Tier(self.service, self.speed, region)
         requested = priced_name(table, asked.model, asked.deployment)
         # A deployment or a local server answers under some other name, but at the user's price.
         declared = table.override(requested) and not table.override(model)
-        family = table.provider == "azure" and requested.startswith(model + "-")
+        # Azure may name only the family of the model.
+        azure = asked.deployment or table.provider == "azure"
+        family = azure and requested.startswith(model + "-")
         own = model == self.model and not (asked.fallbacks and model.startswith(asked.fallbacks))
         for name in (requested, model) if own and (declared or family) else (model, requested):
             rates = table.find(name, tier, like=model)
@@ -242,10 +247,10 @@ class Reply:
         """A call, or the next piece of the arguments of the call that has this `key`."""
         call = self._open_calls.get(key)
         # Some servers give all their calls one key, so a new id is a new call.
-        if name and (call is None or (id and id != call[0])):
+        if name and (call is None or (id and word(id)[:300] != call[0])):
             if len(self._calls) >= _MOST_CALLS:
                 return
-            call = self._open_calls[key] = (word(id) or None, word(name), [])
+            call = self._open_calls[key] = (word(id)[:300] or None, word(name)[:300], [])
             self._calls.append(call)
         if call and arguments and self._arguments_left > 0:
             self._arguments_left -= len(str(arguments))

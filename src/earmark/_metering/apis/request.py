@@ -27,10 +27,11 @@ LEAST_LIMIT: Final = 1024
 
 
 class Place(NamedTuple):
-    """What a request's path says."""
+    """What a request's URL says."""
 
     model: str = ""  # it overrules the body
     deployment: str = ""  # Azure's name for a model, which the user chose
+    region: str = ""  # "endpoint" for a host that keeps requests in one region
 
 
 NOWHERE: Final = Place()
@@ -99,7 +100,7 @@ class Request:
         return self.reply(self.asked(), hide_usage=hide_usage, listen=listen)
 
     def asked(self) -> Asked:
-        return Asked(self.model, self.place.deployment)
+        return Asked(self.model, self.place.deployment, (), self.place.region)
 
     def encode(self) -> bytes:
         if self._text is None:
@@ -114,6 +115,8 @@ class Request:
         model = priced_name(table, self.model, self.place.deployment)
         if not model and not needs.alternatives:
             raise UnknownPriceError('the request names no model; give its body a "model" key')
+        if self.place.region:
+            needs.tier = needs.tier._replace(region=self.place.region)
         given = self._input(needs, allowance, known)
         limit = allowance.output_tokens if self.output_limit is None else self.output_limit
         choices, extra = needs.choices, needs.extra_output
@@ -154,7 +157,7 @@ class Request:
         searches = 0
         if needs.hosted or not all(map(self.client_runs, self.tools())):
             tokens, searches = tokens + allowance.tool_tokens, allowance.searches
-        return Input(tokens, whole.media > 0, whole.cache_writes(), searches)
+        return Input(tokens, whole.media > 0, whole.cache_writes, searches)
 
     def limits(self) -> Json:
         """The output limits that it gives, by key, as they were given."""

@@ -10,7 +10,7 @@ from ..pricing.supplement import IMAGE_MODEL, STORED_PROMPT_MODEL
 from ..pricing.table import Table
 from .endpoint import Endpoint
 from .media import image_counts, most_image_tokens
-from .reply import Asked, Reply, Step, ToolCall, named, with_unlisted_output
+from .reply import Reply, Step, ToolCall, named, with_unlisted_output
 from .request import NOWHERE, Helper, Needs, Place, Request, answered, unasked
 
 _CLIENT_TOOLS: Final = (
@@ -35,6 +35,7 @@ _SEARCHES: Final = {
 _NO_FEE: Final = (
     *("mcp_call", "tool_search_call", "clock_call", "video_metadata_call", "video_read_call"),
 )
+_REFERENCES: Final = ("item_reference", "image_generation_call")
 _LAST_EVENTS: Final = ("response.completed", "response.incomplete", "response.failed")
 _SHAPES: Final = (("openai", "responses"), ("openai", "chat"))
 
@@ -106,6 +107,9 @@ class ResponsesReply(Reply):
         counts = {**self.searches, **table.counts(self.usage, "responses", *_SHAPES)}
         if (searches := part(self._tool_usage, "web_search").get("num_requests")) is not None:
             counts["web_searches"] = searches
+        written = part(self.usage, "input_tokens_details", "cache_write_tokens_details")
+        if written.get("ttl_12h_tokens"):
+            self.cannot_price("the surcharge for a 12-hour cache")
         yield Step(with_unlisted_output(counts, self.usage.get("total_tokens")))
         images = part(self._tool_usage, "image_gen")
         if images.get("input_tokens") or images.get("output_tokens"):
@@ -144,7 +148,7 @@ class Responses(Request):
         return super().bound(table, allowance, known)
 
     def reader(self, content_type: str, *, hide_usage: bool, listen: bool) -> Reply:
-        reply = ResponsesReply(Asked(self.model, self.place.deployment), listen=listen)
+        reply = ResponsesReply(self.asked(), listen=listen)
         reply.image_model = _image_tool(self.body).get("model") or IMAGE_MODEL
         reply.conversation = _id_of(self.body.get("conversation"))
         return reply
@@ -171,7 +175,7 @@ class Responses(Request):
         for item in messages:
             if isinstance(item, dict) and "id" in item:
                 kind = item.get("type")
-                if kind == "item_reference" or (kind is None and "role" not in item):
+                if kind in _REFERENCES or (kind is None and "role" not in item):
                     return True
                 if kind == "reasoning" and not item.get("encrypted_content"):
                     return True

@@ -1,22 +1,73 @@
-"""The endpoints that are known, and that have no price: free, uncounted or refused."""
+"""The endpoints that are known and have no price: free, uncounted or refused, each with the reason.
+
+They are tried after the priced ones, in this order. A test holds the list to the providers' SDKs.
+"""
 
 from typing import Final
 
-from .endpoint import Endpoint
+from .endpoint import Endpoint, Kind
 
-_STORAGE: Final = "storage is billed by the day, which no reply reports"
-_BATCH: Final = "a batch is billed after its reply"
+_BELOW: Final = r"(/.*)?"
+_ID: Final = r"/[^/]+"
+_VERSION: Final = r"/v1\w*"
+_VERTEX: Final = rf"{_VERSION}(/projects/[^/]+/locations/[^/]+)?"
 
-ENDPOINTS: Final = (
-    Endpoint(r"/vector_stores(/[^/]+/(files|file_batches))?", "uncounted", _STORAGE),
-    Endpoint(r"/(files|uploads(/[^/]+/(parts|complete))?)", "free", "uploads are free"),
-    Endpoint(r"/moderations", "free", "moderation is free"),
-    Endpoint(
-        r"/(count_tokens|input_tokens|count-tokens(:rawPredict)?)", "free", "counting is free"
+_PATHS: Final[dict[tuple[Kind, str], tuple[str, ...]]] = {
+    ("uncounted", "storage is billed by the day, which no reply reports"): (
+        rf"/vector_stores({_ID}/(files|file_batches))?",
     ),
-    Endpoint(r":(countTokens|computeTokens)", "free", "counting is free"),
-    Endpoint(r"[/:]cancel", "free", "it stops work"),
-    Endpoint(r"/conversations(/[^/]+(/items)?)?", "free", "it stores messages and runs no model"),
-    Endpoint(r"/oauth/token", "free", "it signs in"),
-    Endpoint(r"/v1/(messages/)?batches", "refused", _BATCH),
+    ("free", "it only counts tokens or checks content"): (
+        r"/(count_tokens|input_tokens|count-tokens(:rawPredict)?|moderations)",
+        r":(countTokens|computeTokens)",
+    ),
+    ("free", "it only stops work, or asks how it is going"): (
+        r"[/:]cancel",
+        r"/(pause|archive|hangup|reject)",
+        r":fetchPredictOperation",
+    ),
+    ("free", "it stores something, and runs no model"): (
+        rf"/(files(:register)?|uploads({_ID}/(parts|complete))?)",
+        rf"/conversations({_ID}(/items)?)?",
+        rf"/v1/(assistants|chat/completions)({_ID})?",
+        rf"/v1/threads((?!/runs){_ID}(/messages({_ID})?)?)?",
+        rf"/v1/vector_stores{_ID}(/files{_ID})?",
+        rf"/v1/(skills|memory_stores){_BELOW}",
+    ),
+    ("free", "it signs in, or manages the account"): (
+        r"/oauth/token",
+        rf"/v1/projects{_ID}(/(groups|users){_ID})?/roles({_ID})?",
+        rf"{_VERSION}/(organizations?|compliance|user_profiles|vaults|credentials|tunnels){_BELOW}",
+        rf"{_VERSION}/(webhooks|webhook_endpoints){_BELOW}",
+    ),
+    ("refused", "a batch is billed after its reply"): (
+        r"/v1/(messages/)?batches",
+        r"/batchPredictionJobs",
+        r":(batchGenerateContent|asyncBatchEmbedContent)",
+    ),
+    ("refused", "the provider goes on working, and billing, after its reply"): (
+        rf"/v1/threads({_ID})?/runs{_BELOW}",
+        rf"{_VERSION}/(agents|sessions|deployments|environments|dreams|triggers|chatkit){_BELOW}",
+        rf"{_VERSION}/(evals|fine_tuning|tunedModels){_BELOW}",
+        rf"{_VERTEX}/tuningJobs(:\w+)?",
+    ),
+    ("refused", "it opens a live session, whose usage does not pass here"): (
+        rf"{_VERSION}/(realtime|live|auth_tokens){_BELOW}",
+        r"/invoke-with-bidirectional-stream",
+    ),
+    ("refused", "it is billed by the time that it is kept"): (
+        rf"{_VERSION}/(containers|fileSearchStores){_BELOW}",
+        rf"{_VERTEX}/cachedContents{_BELOW}",
+    ),
+    ("refused", "no rate is listed for it, or its reply reports no usage"): (
+        rf"{_VERSION}/(videos|voices|content_provenance_checks){_BELOW}",
+        rf"/v1/(images/variations|audio/voices|audio/voice_consents{_BELOW})",
+        rf"/v1/vector_stores{_ID}/search",
+        r"/models/[^/]+:(predict|predictLongRunning|rawPredict|streamRawPredict)",
+        r"/(async-invoke|guardrail-checks/invoke|guardrail/.+/version/[^/]+/apply)",
+    ),
+    ("refused", "earmark cannot read this API"): (rf"{_VERTEX}/(interactions|decisions){_BELOW}",),
+}
+
+ENDPOINTS: Final = tuple(
+    Endpoint("|".join(paths), kind, reason) for (kind, reason), paths in _PATHS.items()
 )

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Final, NamedTuple
 from ..._rules.price import Price
 from ..._runtime.extras import require
 from .counting import Extractor
-from .rates import EXACT, Listed, Rates
+from .rates import EXACT, MEDIA, Listed, Rates
 from .supplement import SUPPLEMENT
 
 if TYPE_CHECKING:
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 
 _REMEMBERED: Final = 512
 _SEARCH_FEES: Final = ("web_searches_kcount", "storage_searches_kcount")
-_MEDIA: Final = ("audio", "image", "video")
 
 
 class Tier(NamedTuple):
@@ -98,13 +97,13 @@ def stated(price: Price, listed: Listed, tier: Tier) -> Listed:
         kept = {
             key: rate
             for key, rate in listed.items()
-            if not key.endswith("_mtok") or any(name in key for name in (*_MEDIA, "_1h_"))
+            if not key.endswith("_mtok") or any(name in key for name in (*MEDIA, "_1h_"))
         }
     # genai-prices wants a rate for each whole that has a priced part, and for each overlap.
     for use in ("read", "write"):
         if any(key.startswith("cache_") and use in key for key in kept):
             own.setdefault(f"cache_{use}_mtok", own["input_mtok"])
-        for medium in _MEDIA:
+        for medium in MEDIA:
             if f"cache_{use}_mtok" in own and f"input_{medium}_mtok" in kept:
                 kept.setdefault(f"cache_{medium}_{use}_mtok", kept[f"input_{medium}_mtok"])
     return _scaled({**kept, **own}, Decimal("0.5") if tier.service == "batch" else Decimal(1))

@@ -14,39 +14,36 @@ _MEDIA_TYPES: Final = {
 }
 _MEDIA_PARTS: Final = {"inlineData", "inline_data", "fileData", "file_data"}
 _SOURCED_PARTS: Final = {"image", "document", "video", "audio"}  # each holds a "source"
+_PARTS: Final = _MEDIA_PARTS | _SOURCED_PARTS
 _PAYLOADS: Final = ("data", "base64", "file_data", "bytes")
 _TEXT_FORMATS: Final = ("txt", "md", "csv", "html")
-# One of these ends each of those names. A quote inside text is escaped, so text does not match.
-_MEDIA_HINTS: Final = (
-    *(b'image"', b'_url"', b'screenshot"', b'audio"', b'file"', b'document"', b'video"'),
-    *(b'Data"', b'_data"'),
+_CACHE_MARKERS: Final = {b"cache_control", b"cachePoint"}
+# All those names, for one pass over the bytes. Text never matches, as its quotes are escaped.
+_WORDS: Final = sorted({*_MEDIA_TYPES, *_PARTS, "1h"})
+_NAMES: Final = re.compile(
+    rb'"(?=[c%s])(%s|cache(?:_control|Point)(?="\s*:\s*\{))"'
+    % (bytes({ord(name[0]) for name in _WORDS}), "|".join(_WORDS).encode())
 )
-_CACHE_MARKER: Final = re.compile(rb'"cache(?:_control|Point)"\s*:\s*\{')
 _SCHEMAS: Final = ("tools", "toolConfig")  # a tool's schema may use any word
 
 
 class Content:
     """`text` is `value` as JSON, if that is at hand."""
 
-    __slots__ = ("media", "size", "text")
+    __slots__ = ("cache_writes", "media", "size")
 
     def __init__(self, value: object, text: bytes | None = None) -> None:
-        if text is None or b"\\u" in text:  # an escape is longer than its character
+        if text is None or text.find(b"\\u") >= 0:  # an escape is longer than its character
             text = dump(value)
-        self.text = text
         self.size = len(text)  # in bytes, without inline media
         self.media = 0
-        for hint in _MEDIA_HINTS:
-            if text.find(hint) >= 0:
+        self.cache_writes: tuple[str, ...] = ()  # the kinds asked for, by genai-prices' names
+        if names := set(_NAMES.findall(text)):
+            if names & _CACHE_MARKERS:
+                lasting = ("cache_write_1h_tokens",) if b"1h" in names else ()
+                self.cache_writes = ("cache_write_tokens", "cache_write_5m_tokens", *lasting)
+            if names - _CACHE_MARKERS - {b"1h"}:
                 self._walk(value)
-                break
-
-    def cache_writes(self) -> tuple[str, ...]:
-        """The kinds of cache write that it asks for, by genai-prices' names."""
-        if not _CACHE_MARKER.search(self.text):
-            return ()
-        lasting = ("cache_write_1h_tokens",) if b'"1h"' in self.text else ()
-        return ("cache_write_tokens", "cache_write_5m_tokens", *lasting)
 
     def _walk(self, value: object) -> None:
         if isinstance(value, dict):
@@ -78,18 +75,11 @@ def _is_media(node: Json) -> bool:
     kind = node.get("type")
     if isinstance(kind, str):
         return kind in _MEDIA_TYPES
-    for key in node:
-        if (
-            part(node, key)
-            if key in _MEDIA_PARTS
-            else key in _SOURCED_PARTS and _sourced(node[key])
-        ):
-            return True
-    return False
-
-
-def _sourced(value: object) -> bool:
-    return bool(part(value, "source"))
+    if _PARTS.isdisjoint(node):
+        return False
+    return any(part(node, key) for key in node.keys() & _MEDIA_PARTS) or any(
+        part(node, key, "source") for key in node.keys() & _SOURCED_PARTS
+    )
 
 
 def _is_text(node: Json) -> bool:

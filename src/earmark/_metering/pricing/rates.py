@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from decimal import Context, Decimal
+from itertools import product
 from typing import TYPE_CHECKING, Final, TypeAlias
 
 from ..._runtime.extras import require
@@ -30,6 +31,7 @@ _PART_OF: Final = {
     "web_searches": None,
     "storage_searches": None,
 }
+MEDIA: Final = ("audio", "image", "video")
 _TEXT: Final = ("input_text_tokens", "output_text_tokens")
 _UNITS: Final = (("_mtok", "_tokens", 10**12), ("_kcount", "", 10**15))
 
@@ -97,6 +99,15 @@ class Rates:
         return total
 
     def _exactly(self, counts: Counts) -> int:
+        counts = dict(counts)
+        # Few replies say how much of their media was cached, so it is the least that it can be.
+        for medium, use in product(MEDIA, ("read", "write")):
+            if f"cache_{medium}_{use}_mtok" in self.listed:
+                both = counts.get(f"input_{medium}_tokens", 0) + counts.get(
+                    f"cache_{use}_tokens", 0
+                )
+                least = max(0, both - counts.get("input_tokens", 0))
+                counts.setdefault(f"cache_{medium}_{use}_tokens", least)
         types = require("genai_prices.types", "prices")
         usd = types.ModelPrice(**self.listed).calc_price(types.Usage(**counts))["total_price"]
         return fine(usd)

@@ -35,6 +35,20 @@ SUPPLEMENT: Final = (
         "2026-12-22",
     ),
     Rate(
+        r"claude-(?![23v]|[a-z]+-4(-[01])?$)",
+        "region endpoint",
+        Decimal("1.1"),
+        "Anthropic's page on Vertex: regional endpoints, from Claude 4.5 on",
+        "2026-12-22",
+    ),
+    Rate(
+        r"gpt-(5\.[4-9]|[6-9])",
+        "region endpoint",
+        Decimal("1.1"),
+        "OpenAI's pricing page, at second hand: regional hosts, from GPT-5.4 on",
+        "2026-12-22",
+    ),
+    Rate(
         r"gemini-",
         "tier priority",
         Decimal(2),
