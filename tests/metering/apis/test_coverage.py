@@ -56,7 +56,7 @@ def written_paths(sdk):
             if re.search(r"request(_streamed)?\(\s*'post'", method):
                 paths |= {f"/v1/{p}" for p in re.findall(r"\bpath = '([^']+)'", method)}
     names = {"{model}": "models/m", "{file_search_store_name}": "fileSearchStores/s"}
-    names |= {"{parent}/": "", "{api_version}": "v1"}
+    names |= {"{parent}/": "", "{{api_version}}": "v1", "{api_version}": "v1"}
     for name, value in names.items():
         paths = {path.replace(name, value) for path in paths}
     return paths
