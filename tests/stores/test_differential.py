@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from earmark import BudgetTracker, Cost, EarmarkError, Limit
 from earmark._rules.holds import ESTIMATED, RELEASED, SUCCEEDED, Ask, View
 from earmark._rules.tally import ALL_UNITS, CALL, CALLS_ONLY
+from earmark._stores.shared.backend import Step
 from tests.support.clocks import FakeClock
+from tests.support.ledgers import backup, elsewhere, put_back, wipe
 from tests.support.servers import KINDS
 
 EXAMPLES = int(os.environ.get("EARMARK_EXAMPLES", "120"))
@@ -19,6 +21,7 @@ spans = pick(
     [
         *({}, {"window": 10}, {"window": 60}, {"window": 7777.7}, {"period": "hour"}),
         *({"period": "day", "tz": "Asia/Tokyo"}, {"period": "week"}, {"period": "month"}),
+        {"period": "month", "starts": 31, "tz": "America/St_Johns"},
     ]
 )
 limit = st.builds(
@@ -48,7 +51,9 @@ step = st.one_of(
     st.tuples(st.just("commit"), which, st.none() | amount, st.booleans()),
     st.tuples(st.just("release"), which, st.booleans()),
     st.tuples(st.just("estimate"), which),
-    st.tuples(st.just("add"), which, amount),
+    st.tuples(st.just("add"), which, amount, pick([None, None, "k"])),
+    st.tuples(st.just("extend"), which, pick([2, 100, 90_000])),
+    st.tuples(st.just("override"), which, pick([None, 0, 0.6, 3])),
     st.tuples(st.just("child"), which, pick(["a", "b/{c}", "\0😀"]), declaration | st.just({})),
     st.tuples(st.just("redeclare"), declaration),
     st.tuples(
@@ -56,8 +61,16 @@ step = st.one_of(
         st.lists(st.tuples(which, which, amount, pick([None, None, "k"])), min_size=1, max_size=3),
         pick([ALL_UNITS, ALL_UNITS, CALLS_ONLY, 0]),
     ),
-    st.tuples(st.just("control"), which, pick(["grant", "grant", "reset", "freeze", "unfreeze"])),
+    st.tuples(
+        st.just("control"), which, pick(["grant", "grant", "revoke", "reset", "freeze", "unfreeze"])
+    ),
     st.tuples(st.just("look"), which),
+)
+
+YEAR = 365 * 86_400
+mishap = st.one_of(
+    st.tuples(st.just("skew"), pick([0, 0, 0, YEAR, -YEAR, 700, -700, 7200, 86_400, -86_400])),
+    st.tuples(pick(["back_up", "roll_back", "wipe", "other_process", "other_process"])),
 )
 
 
@@ -67,6 +80,7 @@ class World:
     def __init__(self, store, name, options):
         self.clock, self.warnings, self.holds, self.name = FakeClock(), [], [], name
         self.root = BudgetTracker(name=name, store=store, clock=self.clock)
+        self.url, self.skewed, self.saved, self.rest = store, 0, None, None
         self.trackers = []
         self.redeclare(options)
         self.child(0, "a", {})
@@ -80,14 +94,15 @@ class World:
         except (EarmarkError, ValueError) as error:
             result = (type(error), str(error), getattr(error, "event", None))
         told, self.warnings[:] = self.warnings[:], []
-        return self._numbered((result, told))
+        # A message about a store has its address.
+        return self._numbered((result, ["store" if e["reason"] == "store" else e for e in told]))
 
     def _numbered(self, value):
         """Ids differ between stores, so each gives way to its hold's number."""
         if isinstance(value, list | tuple):
             return [self._numbered(item) for item in value]
         if isinstance(value, str):
-            for number, hold in enumerate(self.holds):
+            for number, hold in enumerate(self.holds + (self.rest[2] if self.rest else [])):
                 value = value.replace(f"{hold.id:032x}", f"#{number}")
         return value
 
@@ -96,7 +111,14 @@ class World:
 
     def _made(self, tracker):
         self.trackers.append(tracker)
-        return tracker.status()  # a shared store hears of a declaration with the next step
+        # A shared store hears of a declaration with the next step.
+        return self._read(tracker._view, tracker.status())
+
+    def _read(self, view, answer):
+        """In memory a reading moves the ledger on, so a shared store now does that by writing."""
+        if (store := self.root._store).remote:
+            store._run(Step(view, self.clock), store._backend.tick)
+        return answer
 
     def redeclare(self, options):
         other = BudgetTracker(name=self.name, **self._hooked(options))
@@ -132,10 +154,10 @@ class World:
         hold, store = self.holds[-1 - index % len(self.holds)], self.root._store
         if by_id:
             store.settle_id(hold.ask.view, hold.id, amount, how)
-        elif store.state(hold) in ("held", "expired"):
+        elif self._read(hold.ask.view, store.state(hold)) in ("held", "expired"):
             store.settle(hold, hold.ask.amount if amount is None else amount, how)
         # Asking a settled hold's state is a step in memory only, and any step may warn.
-        return store.state(hold), store.read(hold.ask.view)
+        return self._read(hold.ask.view, (store.state(hold), store.read(hold.ask.view)))
 
     def commit(self, index, amount, by_id):
         return self._settle(index, amount and amount._tally + CALL, SUCCEEDED, by_id)
@@ -146,15 +168,44 @@ class World:
     def estimate(self, index):
         return self._settle(index, None, ESTIMATED, False)
 
-    def add(self, index, amount):
-        self.tracker(index).add(amount)
+    def add(self, index, amount, key):
+        self.tracker(index).add(amount, idempotency_key=key, label=key)
+
+    def extend(self, index, seconds):
+        if self.holds:
+            hold = self.holds[-1 - index % len(self.holds)]
+            self._read(hold.ask.view, self.root._store.state(hold))
+            self.root._store.extend(hold, seconds)
+
+    def override(self, index, usd):
+        self.tracker(index).override(usd)
 
     def control(self, index, kind):
         getattr(self.tracker(index), kind)(*[0.5] * (kind == "grant"))
 
     def look(self, index):
         tracker = self.tracker(index)
-        return tracker._store.read(tracker._view), tracker.holds()
+        return self._read(tracker._view, (tracker._store.read(tracker._view), tracker.holds()))
+
+    def skew(self, seconds):
+        self.clock.advance(seconds - self.skewed)
+        self.skewed = seconds
+
+    def back_up(self):
+        self.saved = backup(self.url)
+
+    def roll_back(self):
+        if self.saved is not None:
+            put_back(self.url, self.saved)
+
+    def wipe(self):
+        wipe(self.url)
+
+    def other_process(self):
+        mine = self.root, self.trackers, self.holds
+        root = elsewhere(self.url, name=self.name, clock=self.clock)
+        self.root, self.trackers, self.holds = self.rest or (root, [root, root.child("a")], [])
+        self.rest = mine
 
     def everything(self):
         entries = self.root._store.entries(self.root._view)
@@ -178,6 +229,21 @@ def test_every_store_gives_the_same_answers(tmp_path, empty_redis):
                 assert other == memory, action
         kept = [_kept(world.root._store, name) for world in worlds[1:]]
         assert kept[1:] == kept[:-1]
+
+    check()
+
+
+def test_shared_stores_agree_under_wrong_clocks_and_lost_data(tmp_path, empty_redis):
+    @settings(max_examples=EXAMPLES // 2, phases=[Phase.generate])
+    @given(declaration, st.lists(st.one_of(step.map(tuple), mishap), min_size=20, max_size=60))
+    def check(options, steps):
+        name = uuid.uuid4().hex
+        stores = [f"sqlite:///{tmp_path}/{name}.db", empty_redis()]
+        file, server = (World(store, name, options) for store in stores)
+        for action in [*steps, ("everything",)]:
+            note(action)
+            assert server.answer(*action) == file.answer(*action), action
+        assert _kept(server.root._store, name) == _kept(file.root._store, name)
 
     check()
 

@@ -163,17 +163,3 @@ def test_async_calls_do_not_block_the_event_loop(shared_store):
 
     assert asyncio.run(main()) == ["ran", "ran"]
     assert org.spent_usd == 4
-
-
-def test_a_ledger_that_a_wrong_clock_has_dated_ahead_is_warned_of_once(shared_store, clock, caplog):
-    org = BudgetTracker(5, period="day", name="org", store=shared_store, clock=clock)
-    org.reserve(1).commit()
-    assert "ahead" not in caplog.text
-    BudgetTracker(name="org", store=shared_store, clock=lambda: clock() + 30 * 86_400).status()
-    org.reserve(1).commit()
-    org.reserve(4).commit()
-    assert caplog.text.count("ahead of this process's clock") == 1
-    clock.advance(86_400)
-    assert org.available_usd == 0
-    org.reset()
-    assert org.available_usd == 5

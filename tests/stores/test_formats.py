@@ -94,14 +94,15 @@ def test_buckets_keys_idle_scopes_history_and_totals_are_cleaned_up(shared_store
         clock.advance(10)
     full = stored_items(shared_store)
     assert [full[name] for name in ("scopes", "buckets", "keys", "totals")] == [121, 120, 240, 120]
-    clock.advance(94 * DAY)
+    for _ in range(94):  # only days with spend count
+        clock.advance(DAY)
+        org.add(1)
     assert org.child("99").spent_usd == 0
-    for _ in range(4):  # each step does a little of it
-        org.status()
     left = {name: count for name, count in stored_items(shared_store).items() if count}
     assert left in (
-        {"ledgers": 1, "scopes": 1, "holds": 240},
-        {"head": 1, "scopes": 1, "holds": 240, "settled": 240},
+        {"ledgers": 1, "scopes": 1, "holds": 240 + 94, "history": 94, "totals": 94},
+        {"head": 1, "scopes": 1, "holds": 240 + 94, "settled": 240, "lasting": 94}
+        | {"history": 94, "totals": 94, "totals-index": 94},
     )
 
 
@@ -125,12 +126,13 @@ def test_expired_holds_are_kept_for_a_week(shared_store, clock):
     first, second = org.reserve_all([1, 1])
     for _ in range(2):
         clock.advance(DAY)
-        org.status()
+        org.unfreeze()  # a write, which records every expiry
         org.reserve_all([0] * 1100)
     clock.advance(4 * DAY)
     org.release(first.id)
     assert org.spent_usd == 1
-    clock.advance(3 * DAY)
-    org.status()
+    for days in (3, 1):  # a time that was jumped to is trusted once the ledger has gone on from it
+        clock.advance(days * DAY)
+        org.unfreeze()
     with pytest.raises(ReservationError, match="no reservation"):
         org.release(second.id)

@@ -40,7 +40,7 @@ def line(request, tmp_path, monkeypatch):
         return
     monkeypatch.setattr("earmark._stores.sqlite.database.BUSY_SECONDS", 0.02)
     path = tmp_path / "budgets.db"
-    BudgetTracker(name="other", store=path).status()
+    BudgetTracker(name="other", store=path).add(1)
     writer = sqlite3.connect(path, isolation_level=None)
 
     def mend():

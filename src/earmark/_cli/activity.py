@@ -83,7 +83,7 @@ def history(args: Namespace) -> None:
 def _entries(target: Target, args: Namespace) -> Iterator[tuple[Entry, str]]:
     """The entries that were asked for, newest first. Says so if retention has cut them short."""
     since, until = args.since, args.until
-    unread, oldest = target.store._tick(target.view).written, time.time()
+    unread, oldest = target.store.written(target.view), time.time()
     for entry in target.store.entries(target.view):
         unread -= 1
         if entry.kind != "expiry":  # which alone is dated earlier than it was written

@@ -74,7 +74,7 @@ def to_retention(entries: int | None, days: int | None) -> Retention:
 
 
 def checked_clock(clock: Clock | None) -> Clock | None:
-    """A ledger's time never goes back, so one wild reading would stay with it for ever."""
+    """A reading in the wrong unit is an error, and not a jump in time."""
     if clock is None:
         return None
     checked_function(clock, "clock")

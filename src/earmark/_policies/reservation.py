@@ -6,7 +6,7 @@ from functools import partial
 from types import TracebackType
 from typing import Self, TypeVar
 
-from .._rules.amounts import Amount, to_tally
+from .._rules.amounts import Amount, Duration, to_seconds, to_tally
 from .._rules.errors import ReservationError
 from .._rules.holds import ESTIMATED, RELEASED, SUCCEEDED, Hold, State, id_text
 from .._rules.outcomes import charge_for
@@ -61,6 +61,10 @@ class Reservation:
     def release(self) -> None:
         """The call never happened. Raises `ReservationError` if it was committed."""
         self._store.settle(self._hold, 0, RELEASED)
+
+    def extend(self, seconds: Duration) -> None:
+        """Let the lease end this long from now. `ReservationError` unless it is still held."""
+        self._store.extend(self._hold, to_seconds(seconds, "seconds"))
 
     def __enter__(self) -> Self:
         if self._joined:

@@ -36,6 +36,13 @@ def _logging_trips(reserve: Callable[[A], H], asked: A) -> H:
         raise
 
 
+def _checked_names(key: str | None, label: str | None) -> tuple[str | None, str | None]:
+    return (
+        None if key is None else checked_text(key, "idempotency_key", MAX_KEY),
+        None if label is None else checked_text(label, "label"),
+    )
+
+
 class BudgetTracker:
     """Caps, and the spend and holds that count against them. Safe to share between threads.
 
@@ -133,10 +140,8 @@ class BudgetTracker:
         A key that succeeded in the last 24 hours raises `DuplicateCallError`.
         """
         held, key = to_tally(amount, "amount") + CALL, idempotency_key
-        if key is not None:
-            key = checked_text(key, "idempotency_key", MAX_KEY)
-        if label is not None:
-            label = checked_text(label, "label")
+        if key is not None or label is not None:
+            key, label = _checked_names(key, label)
         ask = Ask(self._view, held, self._lease, label, key, joins=True)
         hold = _logging_trips(self._store.reserve, ask)
         return Reservation(self._store, hold, joined=hold.ask is not ask)
@@ -172,10 +177,16 @@ class BudgetTracker:
             raise unknown_hold(reservation.id)
         return reservation
 
-    def add(self, amount: Amount) -> None:
-        """Record spend that was made elsewhere. It is never refused, and counts as no call."""
-        if spent := to_tally(amount, "amount"):
-            self._store.add(self._view, spent)
+    def add(
+        self, amount: Amount, *, idempotency_key: str | None = None, label: str | None = None
+    ) -> None:
+        """Record spend that was made elsewhere. It is never refused, and counts as no call.
+
+        Zero is skipped, and so is a key that was used in the last 24 hours.
+        """
+        spent, (key, label) = to_tally(amount, "amount"), _checked_names(idempotency_key, label)
+        if spent:
+            self._store.add(self._view, spent, key, label)
 
     async def areserve(
         self, amount: Amount, *, idempotency_key: str | None = None, label: str | None = None
@@ -197,8 +208,11 @@ class BudgetTracker:
     async def arelease(self, reservation_or_id: Reservation | str) -> None:
         await unblocked(self._store, partial(self.release, reservation_or_id))
 
-    async def aadd(self, amount: Amount) -> None:
-        await unblocked(self._store, partial(self.add, amount))
+    async def aadd(
+        self, amount: Amount, *, idempotency_key: str | None = None, label: str | None = None
+    ) -> None:
+        work = partial(self.add, amount, idempotency_key=idempotency_key, label=label)
+        await unblocked(self._store, work)
 
     # Reading.
 
@@ -255,6 +269,18 @@ class BudgetTracker:
     def grant(self, usd: Dollars) -> None:
         """Add room under each dollar limit until it next rolls over. `ValueError` if none."""
         self._store.control(self._view, "grant", to_nanos(usd, "usd"))
+
+    def revoke(self) -> None:
+        """Take back this scope's grants."""
+        self._store.control(self._view, "revoke")
+
+    def override(self, max_usd: Dollars | None) -> None:
+        """Replace the first dollar cap for every process, until `override(None)`.
+
+        A scope that has no dollar cap gains one.
+        """
+        usd = NO_CAP if max_usd is None else to_nanos(max_usd, "max_usd")
+        self._store.control(self._view, "override", usd)
 
     def freeze(self) -> None:
         """Refuse every new call in this scope and below it. Open holds can still settle."""

@@ -15,11 +15,13 @@ Kind: TypeAlias = Literal[
     "add",
     "refusal",
     "grant",
+    "revoke",
+    "override",
     "freeze",
     "unfreeze",
     "reset",
 ]
-Control: TypeAlias = Literal["grant", "freeze", "unfreeze", "reset"]
+Control: TypeAlias = Literal["grant", "revoke", "override", "freeze", "unfreeze", "reset"]
 
 # What a ledger jots down: the time, kind, hold, amount, whether estimated, and any shortfall.
 Note: TypeAlias = tuple[float, Kind, Hold, Tally, bool, Shortfall | None]
@@ -38,7 +40,7 @@ class Entry(NamedTuple):
     id: str | None
     usd: int
     tokens: int
-    calls: int
+    calls: int  # for an override: 1 if it was cleared
     estimated: bool
     refund: Sequence[Any] | None  # for a late settlement: the expiry's time, usd, tokens, calls
     shortfall: Sequence[Any] | None  # for a refusal: the fields of a `Shortfall`

@@ -84,7 +84,7 @@ class Ask:
 
 
 class Hold:
-    __slots__ = ("ask", "at", "charged", "expiry", "id", "state")
+    __slots__ = ("ask", "at", "charged", "expiry", "extended", "id", "state")
 
     def __init__(self, id: int, ask: Ask) -> None:
         self.id = id
@@ -93,10 +93,11 @@ class Hold:
         self.at = NEVER  # when a ledger took it
         self.charged: Tally = 0
         self.expiry = 0  # its place among the ledger's expiries, if it expired
+        self.extended = 0.0  # its whole lease, if that is no longer the one it asked for
 
     @property
     def expires(self) -> float:
-        return self.at + self.ask.lease
+        return self.at + (self.extended or self.ask.lease)
 
 
 def id_text(id: int) -> str:
@@ -108,6 +109,14 @@ def unknown_hold(id: str) -> ReservationError:
         f"no reservation {id} is known to this budget: "
         "it belongs to another budget, or was settled long ago"
     )
+
+
+def check_extensible(hold: Hold) -> None:
+    if hold.state != "held":
+        advice = "commit or release it" if hold.state == "expired" else "reserve again"
+        raise ReservationError(
+            f"reservation {id_text(hold.id)} is {hold.state}, so cannot be extended; {advice}"
+        )
 
 
 def needs_settling(hold: Hold, amount: Tally, how: int) -> bool:

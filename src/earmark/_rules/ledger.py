@@ -7,15 +7,16 @@ scopes, holds and keys are kept; every decision is made here.
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterable, Sequence
-from typing import Final, NoReturn
+from typing import Final, NamedTuple, NoReturn
 
 from . import verdicts
 from .entries import DAY, Control, Kind, Note
 from .holds import ESTIMATED, RELEASED, SUCCEEDED, Ask, Hold, Link, View, needs_settling
-from .limits import NO_CAP, Limits
+from .jumps import DOUBT, SLACK
+from .limits import NO_CAP, Limits, overridden
 from .meters import NEVER
 from .scopes import Crossing, Reading, Scope, Shortfall
-from .tally import Tally, at_least_one
+from .tally import CALL, Tally, at_least_one
 
 KEY_LIFE: Final = DAY
 SETTLED_KEPT: Final = 1000
@@ -23,12 +24,26 @@ SETTLED_KEPT: Final = 1000
 
 def effective(link: Link, scope: Scope, inherited: Limits | None) -> Limits:
     """A tracker's own limits, or else the stored ones, or else the parent's `each_child`."""
-    return link.limits or scope.limits or inherited or ()
+    stored = scope.limits or inherited or ()
+    limits = link.limits or stored
+    return limits if scope.override is None else overridden(limits, scope.override, stored)
+
+
+class Jumps(NamedTuple):
+    """What a ledger knows of its time's last jump in each direction."""
+
+    left: float = 0.0  # where it jumped forward from
+    doubted_until: float = 0.0  # until then, only what ended before `left` may be deleted
+    ahead: float = 0.0  # where it jumped back from
+    lag: float = 0.0  # and how far, until it returns
 
 
 class Ledger(ABC):
+    patience = SLACK  # how far behind a clock may be, and still find that time has stood still
+
     def __init__(self) -> None:
-        self.now = -NEVER  # never goes back, so a clock that does frees nothing
+        self.now = -NEVER
+        self.jumps = Jumps()
         self.due = NEVER  # when a lease, a key or a review next needs attention
         self.expiries = 0
         self.stamp = object()  # replaced whenever a view's lookups may have gone stale
@@ -56,6 +71,13 @@ class Ledger(ABC):
         """The open holds whose leases have run out, oldest first."""
 
     @abstractmethod
+    def _all_open(self) -> Iterable[Hold]: ...
+
+    @abstractmethod
+    def _moved(self, hold: Hold) -> None:
+        """An open hold's lease now ends at another time."""
+
+    @abstractmethod
     def _key(self, name: str) -> tuple[int, float] | None:
         """The hold that has a key, and until when: `NEVER` while it is held."""
 
@@ -64,7 +86,7 @@ class Ledger(ABC):
 
     @abstractmethod
     def _tidy(self, now: float) -> float:
-        """Drop what has aged out, and return the next `due`."""
+        """Drop the keys that have aged out by `trusted`, and return the next `due`."""
 
     @abstractmethod
     def find(self, id: int) -> Hold | None: ...
@@ -77,14 +99,20 @@ class Ledger(ABC):
         if link.limits is not None and link.limits != scope.limits:
             scope.limits, self.stamp = link.limits, object()
             scope.provide(link.limits, now, self.expiries)
+            scope.stamp("declared", now)
         if link.each_child is not None and link.each_child != scope.each_child:
             scope.each_child, self.stamp = link.each_child, object()
+            scope.stamp("declared", now)
 
     def reserve(self, clock: float, hold: Hold, quiet: bool = False) -> Hold:
         """Take `hold`, or return the hold that has its key. A `quiet` refusal is not recorded."""
         ask = hold.ask
         view = ask.view
-        now = self.tick(clock, view)
+        now = self.now  # `tick` is spelled out for the usual case, because every call pays for it
+        if now <= clock < self.due and clock - now <= SLACK and view.stamp is self.stamp:
+            self.now = now = clock
+        else:
+            now = self.tick(clock, view)
         if ask.key is not None and (twin := self._twin(ask)) is not None:
             return twin
         for scope, limits in view.gates:
@@ -127,20 +155,40 @@ class Ledger(ABC):
 
     def adopt(self, clock: float, hold: Hold, amount: Tally, how: int) -> None:
         """Settle a hold that this ledger never took. One for no call at all is an `add`."""
-        hold.at = self.tick(clock, hold.ask.view)
-        self._close(hold, 0, amount, how, "commit" if hold.ask.amount else "add")
+        ask = hold.ask
+        hold.at = now = self.tick(clock, ask.view)
+        use = None if ask.amount or ask.key is None else self._key(_key_name(ask))
+        if use is not None and now < use[1] < NEVER:  # it has been recorded already
+            hold.state, hold.charged = "committed", amount
+        else:
+            self._close(hold, 0, amount, how, "commit" if ask.amount else "add")
+
+    def extend(self, clock: float, hold: Hold, seconds: float) -> None:
+        """Let the lease end `seconds` from now, if the hold is still open."""
+        now = self.tick(clock)
+        if hold.state == "held":
+            hold.extended = max(0.0, now - hold.at) + seconds
+            self.due = min(self.due, hold.expires)
+            self._moved(hold)
 
     def control(self, clock: float, view: View, kind: Control, usd: int = 0) -> None:
+        """For an override, `usd` is the cap, or `NO_CAP` to clear it."""
         now = self.tick(clock, view)
         scope, limits = view.gates[-1]
         if kind == "grant":
             if all(caps.usd == NO_CAP for caps in limits):
                 raise verdicts.nothing_to_raise(scope.path)
             scope.grant(now, limits, usd)
+        elif kind == "revoke":
+            usd = scope.revoke(now, limits)
+        elif kind == "override":
+            scope.override, usd = (None, CALL) if usd == NO_CAP else (usd, usd)
+            self.stamp = object()
         elif kind == "reset":
             scope.reset(now, self.expiries)
         else:
             scope.frozen = kind == "freeze"
+        scope.stamp("cleared" if kind == "reset" else "steered", now)
         scope.advance(now)
         self._watch(scope)
         self.notes.append((now, kind, Hold(0, Ask(view, 0)), usd, False, None))
@@ -162,15 +210,48 @@ class Ledger(ABC):
 
     def tick(self, clock: float, view: View | None = None) -> float:
         """Move to the time on the clock, and look up `view`. Every step starts here."""
-        if clock > self.now:
+        if 0 <= clock - self.now <= SLACK:
             self.now = clock
+        elif not 0 < self.now - clock <= self.patience:
+            self._jump(clock)
         if self.now >= self.due:
             self._sweep(self.now)
         if view is not None and view.stamp is not self.stamp:
             self._look_up(view)
         return self.now
 
+    @property
+    def trusted(self) -> float:
+        """The time up to which things may be deleted: a jump forward may yet be undone."""
+        left, doubted_until, *_ = self.jumps
+        return min(left, self.now) if self.now < doubted_until else self.now
+
+    def when_trusted(self, time: float) -> float:
+        """When `trusted` will have reached `time`."""
+        return time if time <= self.trusted else max(time, self.jumps.doubted_until)
+
     # Parts of steps.
+
+    def _jump(self, clock: float) -> None:
+        """Follow a clock that is far from the ledger's time. Scopes follow when they are used."""
+        now, jumps, shift = self.now, self.jumps, 0.0
+        if clock < now:
+            jumps, shift = (
+                jumps._replace(doubted_until=0.0, ahead=now, lag=now - clock),
+                clock - now,
+            )
+        else:
+            if clock >= jumps.doubted_until:
+                jumps = jumps._replace(left=now, doubted_until=clock + DOUBT)
+            if jumps.lag and clock >= jumps.ahead - SLACK:
+                shift = min(jumps.lag, clock - now) if now < jumps.ahead else 0.0
+                jumps = jumps._replace(lag=0.0)
+        self.now, self.jumps = clock, jumps
+        if shift:  # no time has passed in such a jump, so each open hold keeps its age
+            self.due = -NEVER
+            for hold in self._all_open():
+                hold.at += shift
+                self._moved(hold)
 
     def _scope(self, path: str) -> Scope:
         scope = self._stored(path)
@@ -292,8 +373,8 @@ class Ledger(ABC):
         self.expiries += 1
         hold.state, hold.expiry = "expired", self.expiries
         for scope in ask.view.scopes:
-            scope.held -= ask.amount
             scope.charge(hold.expires, ask.amount, self.now)
+            scope.held -= ask.amount
             if scope.review is None:
                 self._watch(scope)
         if ask.key is not None:

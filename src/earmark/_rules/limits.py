@@ -49,6 +49,18 @@ def span_starts(span: str) -> Starts | None:
     return WEEKDAYS[int(first)] if period == "week" else int(first)
 
 
+def overridden(limits: Limits, usd: int, otherwise: Limits) -> Limits:
+    """`limits` with `usd` as their first dollar cap.
+
+    If they have none they gain one, over the span of the first in `otherwise`, or over all time.
+    """
+    for place, caps in enumerate(limits):
+        if caps.usd != NO_CAP:
+            return (*limits[:place], caps._replace(usd=usd), *limits[place + 1 :])
+    span = next((caps.span for caps in otherwise if caps.usd != NO_CAP), ALL_TIME)
+    return (*limits, Caps(usd, NO_CAP, NO_CAP, span))
+
+
 @dataclass(frozen=True, init=False)
 class Limit:
     """Caps on dollars, tokens and calls: for all time, a rolling `window` or a calendar `period`.

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from math import ceil
 from struct import Struct
-from typing import Final
+from typing import Final, NamedTuple, TypeAlias
 
 from .limits import read_span
 from .periods import bounds
-from .tally import Tally, pack, unpack
+from .tally import Tally, least, pack, unpack
 
 # Later than any real time. Unlike infinity, it survives JSON.
 NEVER: Final = 1e300
@@ -15,18 +15,39 @@ NEVER: Final = 1e300
 _STEPS: Final = 1000
 _BUCKET: Final = Struct("<4d")  # when it leaves the window, nano-dollars, tokens, calls
 
+Grants: TypeAlias = tuple[tuple[float, int], ...]  # until when, nano-dollars
+
+
+class Aside(NamedTuple):
+    """What a meter counted when time jumped, in case it jumps back. See `jumps.py`."""
+
+    at: float
+    left_for: float  # the time that it jumped to
+    lapses: float  # when all of this would have rolled off
+    total: Tally  # the scope's spend of all time
+    parts: tuple[tuple[float, Tally], ...]  # as `departures` gives them, but fewer
+    grants: Grants
+
+
+def with_grant(grants: Grants, until: float, usd: int) -> Grants:
+    found = dict(grants)
+    found[until] = found.get(until, 0) + usd
+    return tuple(found.items())
+
 
 class Meter:
     """Counts all time. Subclasses let spend go as time passes."""
 
-    __slots__ = ("born", "grants", "marks", "spent")
+    __slots__ = ("ahead", "before", "born", "grants", "marks", "spent")
 
     def __init__(self, born: int) -> None:
         # How many holds had expired when this meter began. It never took their estimates,
         # so it must not give them back.
         self.born = born
         self.spent: Tally = 0
-        self.grants: tuple[tuple[float, int], ...] = ()  # until when, nano-dollars
+        self.grants: Grants = ()
+        self.before: Aside | None = None  # from a jump forward
+        self.ahead: Aside | None = None  # from a jump back
         self.marks: tuple[tuple[str, int, int], ...] = ()  # warnings given: name, unit, level
 
     def charge(self, date: float, amount: Tally, now: float) -> None:
@@ -35,10 +56,32 @@ class Meter:
 
     def refund(self, date: float, amount: Tally) -> None:
         """Undo a charge, if it still counts."""
-        self.spent -= amount
+        self.spent -= least(amount, self.spent)
+
+    def put(self, leaves: float, amount: Tally, now: float) -> None:
+        """Count `amount` until `leaves`, but for no longer than what is spent now."""
+        if leaves > now:
+            self.spent += amount
 
     def clear(self) -> None:
         self.spent = 0
+
+    def restart(self, now: float) -> None:
+        """Begin afresh at `now`, which may be earlier than the meter has been."""
+        self.clear()
+
+    def grant(self, now: float, usd: int) -> None:
+        self.grants = with_grant(self.grants, self.rollover(now), usd)
+        self.before, self.ahead = (
+            aside and aside._replace(grants=with_grant(aside.grants, aside.lapses, usd))
+            for aside in (self.before, self.ahead)
+        )
+
+    def revoke(self) -> None:
+        self.grants = ()
+        self.before, self.ahead = (
+            aside and aside._replace(grants=()) for aside in (self.before, self.ahead)
+        )
 
     def advance(self, now: float) -> float:
         """Move on to `now`. Returns the time until which nothing changes by itself."""
@@ -100,12 +143,15 @@ class Calendar(Meter):
 
     def refund(self, date: float, amount: Tally) -> None:
         if date >= self.start:
-            self.spent -= amount
+            super().refund(date, amount)
+
+    def restart(self, now: float) -> None:
+        self.start, self.end = bounds(self.period, self.tz, now)
+        self.spent = 0
 
     def advance(self, now: float) -> float:
         if now >= self.end:
-            self.start, self.end = bounds(self.period, self.tz, now)
-            self.spent = 0
+            self.restart(now)
         return min(self.end, super().advance(now))
 
     def rollover(self, now: float) -> float:
@@ -151,7 +197,12 @@ class Rolling(Meter):
         return self.rollover(date) > now
 
     def charge(self, date: float, amount: Tally, now: float) -> None:
-        leaves = self.rollover(date)
+        self._count(self.rollover(date), amount, now)
+
+    def put(self, leaves: float, amount: Tally, now: float) -> None:
+        self._count(min(leaves, self.rollover(now)), amount, now)
+
+    def _count(self, leaves: float, amount: Tally, now: float) -> None:
         if leaves <= now or not amount:
             return
         if leaves > self.top_leaves:
@@ -161,9 +212,11 @@ class Rolling(Meter):
         self._adjust(leaves, amount)
 
     def refund(self, date: float, amount: Tally) -> None:
-        leaves = self.rollover(date)
-        if self.spent and self.first_leaves() <= leaves <= self.top_leaves:
-            self._adjust(leaves, -amount)
+        # The bucket is the date's own, unless a jump in time has moved the charge.
+        wanted = min(self.rollover(date), self.top_leaves)
+        if self.spent and self.first_leaves() <= wanted:
+            leaves, part = next(bucket for bucket in self.departures() if bucket[0] >= wanted)
+            self._adjust(leaves, -least(amount, part))
 
     def _adjust(self, leaves: float, change: int) -> None:
         self.spent += change

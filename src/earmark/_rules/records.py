@@ -52,7 +52,7 @@ class HistoryEntry(NamedTuple):
     tokens: int
     estimated: bool
     refunded_usd: float  # the expired estimate that a late commit or release took back
-    detail: str | None  # why a refusal was one
+    detail: str | None  # why a refusal was one, or that an override was "cleared"
 
 
 def limit_statuses(reading: Reading, frozen: bool) -> list[LimitStatus]:
@@ -82,7 +82,7 @@ def open_hold(hold: Hold, path: str) -> OpenHold:
 
 
 def history_entry(entry: Entry, path: str) -> HistoryEntry:
-    detail = None
+    detail = "cleared" if entry.kind == "override" and entry.calls else None
     if entry.shortfall is not None:
         short = Shortfall._make(entry.shortfall)
         detail = str(over_budget(short, entry.time, entry.label, entry.calls))

@@ -1,11 +1,12 @@
 """One scope's spend, holds and room. Mirrored by `scopes.lua`."""
 
-from math import ceil
-from typing import Final, NamedTuple
+from math import ceil, floor
+from typing import Final, Literal, NamedTuple
 
+from . import jumps
 from .limits import ALL_TIME, MAX_LIMITS, Caps, Limits
 from .meters import NEVER, Meter, new_meter
-from .tally import ALL_UNITS, UNIT_BITS, UNLIMITED, Tally, pack, unpack
+from .tally import ALL_UNITS, UNIT_BITS, UNLIMITED, Tally, excess, pack, unpack
 
 # A scope goes on counting for spans that it no longer declares, because another process may.
 _MAX_METERS: Final = 2 * MAX_LIMITS + 1
@@ -52,6 +53,20 @@ class Reading(NamedTuple):
     held: Tally
     total: Tally
     gauges: tuple[Gauge, ...]
+    override: int | None = None  # which `gauges` already have as their first dollar cap
+
+
+class Stamps(NamedTuple):
+    """What `restoring.py` needs to tell which of two records of a scope is the later."""
+
+    declared: int = 0  # these three are times in milliseconds, and only ever rise
+    steered: int = 0
+    cleared: int = 0
+    revision: int = 0  # the ledger's, when `kept` was set
+    kept: Tally = 0  # how much of its spend was made before the ledger last lost data
+
+
+_UNSTAMPED: Final = Stamps()
 
 
 class Scope:
@@ -64,12 +79,16 @@ class Scope:
     __slots__ = (
         *("path", "limits", "each_child", "frozen", "lasting", "review", "refusals"),
         *("since", "last", "held", "meters", "fresh", "due", "room", "room_for"),
+        *("override", "seen", "stamps"),
     )
 
     def __init__(self, path: str, now: float, born: int) -> None:
         self.path = path
         self.limits: Limits | None = None  # the latest declaration
         self.each_child: Limits | None = None
+        self.override: int | None = None
+        self.stamps = _UNSTAMPED
+        self.seen = now  # the time that its meters were last brought to
         self.frozen = False
         self.lasting = False  # whether its all-time spend matters
         self.review: float | None = None  # when to see whether it can be forgotten
@@ -84,12 +103,29 @@ class Scope:
 
     def advance(self, now: float) -> None:
         """Bring the meters up to `now`. Call it before reading or changing them."""
+        if self.fresh:
+            self.seen = self.last
+            for meter in self.meters.values():
+                meter.charge(self.last, self.fresh, self.last)
+        if not 0 <= now - self.seen <= jumps.SLACK:
+            self._jump(now)
         due = NEVER
         for meter in self.meters.values():
-            if self.fresh:
-                meter.charge(self.last, self.fresh, self.last)
+            if meter.before or meter.ahead:
+                jumps.forget_asides(meter, now)
             due = min(due, meter.advance(now))
-        self.fresh, self.due, self.room_for = 0, due, None
+        self.fresh, self.due, self.room_for, self.seen = 0, due, None, now
+
+    def _jump(self, now: float) -> None:
+        total, *windows = self.meters.values()
+        self.last = min(self.last, now)
+        for meter in windows:
+            date = jumps.follow(meter, self.seen, now, total.spent, self.held > 0)
+            self.last = max(self.last, date or 0.0)
+
+    def stamp(self, what: Literal["declared", "steered", "cleared"], now: float) -> None:
+        later: int = max(floor(now * 1000), getattr(self.stamps, what) + 1)
+        self.stamps = self.stamps._replace(**{str(what): later})
 
     def provide(self, limits: Limits, now: float, born: int) -> bool:
         """Make sure that there is a meter for each limit. True if an old one had to make way."""
@@ -117,10 +153,7 @@ class Scope:
         heir.advance(now)
         parts = source.dated(self.last) if source.spent else []
         if heir.covers(self.since, now):  # so all that was ever spent here is within it
-            earlier = [
-                a - b for a, b in zip(unpack(total.spent), unpack(source.spent), strict=True)
-            ]
-            heir.charge(parts[0][0] if parts else self.last, pack(*earlier), now)
+            heir.charge(parts[0][0] if parts else self.last, excess(total.spent, source.spent), now)
         for date, amount in parts:
             heir.charge(date, amount, now)
         return heir
@@ -176,7 +209,7 @@ class Scope:
         """Take back the estimate charged by the ledger's `expiry`th expiry."""
         self.advance(now)
         for meter in self.meters.values():
-            if expiry > meter.born:
+            if expiry > meter.born and meter.covers(date, now):
                 meter.refund(date, amount)
 
     def reset(self, now: float, born: int) -> None:
@@ -184,16 +217,26 @@ class Scope:
         for meter in self.meters.values():
             meter.clear()
             meter.born, meter.marks = born, ()
+            meter.before, meter.ahead = (
+                aside and aside._replace(total=0, parts=()) for aside in (meter.before, meter.ahead)
+            )
         self.since = self.last = now
+        self.stamps = self.stamps._replace(kept=0)
 
     def grant(self, now: float, limits: Limits, usd: int) -> None:
         self.advance(now)
         cumulative = any(caps.span == ALL_TIME for caps in limits)
         for span, meter in self.meters.items():
             if cumulative or span != ALL_TIME:
-                grants, until = dict(meter.grants), meter.rollover(now)
-                grants[until] = grants.get(until, 0) + usd
-                meter.grants = tuple(grants.items())
+                meter.grant(now, usd)
+
+    def revoke(self, now: float, limits: Limits) -> int:
+        """Take back every grant, and give the most by which they raised one of `limits`."""
+        self.advance(now)
+        usd = max((self.meters[caps.span].granted(now) for caps in limits), default=0)
+        for meter in self.meters.values():
+            meter.revoke()
+        return usd
 
     def crossings(self, now: float, limits: Limits, fractions: tuple[float, ...]) -> list[Crossing]:
         """The warnings that are due. Each is marked as given until spend falls below it."""
@@ -219,8 +262,22 @@ class Scope:
 
     def idle_at(self, now: float) -> float:
         """When nothing but holds would keep this scope from being forgotten."""
+        if (time := self._empty_at(now)) > now:
+            return time
+        return max(time, *map(jumps.doubted_until, self.meters.values()))
+
+    def is_idle(self, now: float) -> bool:
+        """Whether it has nothing to show, though it may not have been forgotten yet."""
+        return not self.held and self._empty_at(now) <= now
+
+    def is_gone(self, now: float) -> bool:
+        """Whether it only awaits its turn to be forgotten. Stores do a few at a time."""
+        due = self.review is not None and self.review <= now
+        return due and not self.held and self.idle_at(now) <= now
+
+    def _empty_at(self, now: float) -> float:
         declared = self.limits is not None or self.each_child is not None
-        if declared or self.frozen or "/" not in self.path:
+        if declared or self.frozen or self.override is not None or "/" not in self.path:
             return NEVER
         self.advance(now)
         counted = (m for span, m in self.meters.items() if self.lasting or span != ALL_TIME)
@@ -235,4 +292,5 @@ class Scope:
             empty_at = meter.rollover(now) if calendar else meter.empty_at() or NEVER
             gauges.append(Gauge(caps, meter.spent, meter.granted(now), empty_at))
         total = self.meters[ALL_TIME].spent
-        return Reading(self.path, self.frozen, self.refusals, self.held, total, tuple(gauges))
+        figures = (self.refusals, self.held, total, tuple(gauges))
+        return Reading(self.path, self.frozen, *figures, self.override)

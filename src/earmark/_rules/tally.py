@@ -50,6 +50,15 @@ def most(one: Tally, other: Tally) -> Tally:
     return pack(*map(max, unpack(one), unpack(other)))
 
 
+def excess(tally: Tally, other: Tally) -> Tally:
+    """By how much `tally` is above `other`, in each unit in which it is."""
+    return most(tally, other) - other
+
+
+def least(tally: Tally, other: Tally) -> Tally:
+    return tally - excess(tally, other)
+
+
 def shown(unit: int, count: int) -> float:
     """A count as users read it: dollars for money, the whole number otherwise."""
     return count if unit else count / NANOS

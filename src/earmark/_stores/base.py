@@ -29,7 +29,7 @@ class Retention(NamedTuple):
 class Spending(NamedTuple):
     """What a report adds up."""
 
-    spends: Iterable[Spend]  # one may stand for a whole day of one scope and label
+    spends: Iterable[Spend]  # one may stand for up to a day of one scope and label
     complete_from: float | None  # if retention has dropped some of the range: where it is whole
 
 
@@ -82,7 +82,13 @@ class Store(ABC):
         """Settle a hold known only by its id. No `amount` means the amount held."""
 
     @abstractmethod
-    def add(self, view: View, amount: Tally) -> None: ...
+    def add(
+        self, view: View, amount: Tally, key: str | None = None, label: str | None = None
+    ) -> None: ...
+
+    @abstractmethod
+    def extend(self, hold: Hold, seconds: float) -> None:
+        """Let an open hold's lease end `seconds` from now, or raise `ReservationError`."""
 
     @abstractmethod
     def state(self, hold: Hold) -> State: ...

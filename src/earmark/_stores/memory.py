@@ -4,13 +4,24 @@ import os
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from heapq import heappop, heappush
 from itertools import chain
 from typing import Final, NoReturn, TypeVar
 
 from .._rules.entries import Control, Entry, to_entry
-from .._rules.holds import RELEASED, SUCCEEDED, Ask, Hold, Link, State, View, id_text, unknown_hold
+from .._rules.holds import (
+    RELEASED,
+    SUCCEEDED,
+    Ask,
+    Hold,
+    Link,
+    State,
+    View,
+    check_extensible,
+    id_text,
+    unknown_hold,
+)
 from .._rules.ledger import SETTLED_KEPT, Ledger
 from .._rules.meters import NEVER
 from .._rules.names import printable
@@ -29,6 +40,8 @@ _warned: dict[int, object] = {}  # the processes that have been told of an inher
 
 
 class _MemoryLedger(Ledger):
+    patience = 3600.0  # it has only one clock, so waiting for that holds nobody else up
+
     def __init__(self, entries: int) -> None:
         super().__init__()
         self.notes = deque(maxlen=entries)
@@ -36,7 +49,7 @@ class _MemoryLedger(Ledger):
         self.scopes: dict[str, Scope] = {}
         self._expired: deque[Hold] = deque(maxlen=_EXPIRED_KEPT)
         self._keys: dict[str, tuple[int, float]] = {}
-        self._used_keys: deque[tuple[float, str]] = deque()
+        self._used_keys: list[tuple[float, str]] = []
         self._reviews: list[tuple[float, str]] = []
         # Most holds settle long before any sweep, so only those that a sweep finds open are sorted.
         self._leases: list[tuple[float, int]] = []
@@ -69,12 +82,27 @@ class _MemoryLedger(Ledger):
             self._sorted.add(id)
             heappush(self._leases, (hold.expires, id))
         while self._leases and (self._leases[0][0] <= now or self._leases[0][1] not in self.open):
-            _, id = heappop(self._leases)
-            self._sorted.remove(id)
+            expires, id = heappop(self._leases)
+            if id in self.open and self.open[id].expires != expires:
+                continue  # it has moved, and has another place in the heap
+            self._sorted.discard(id)
             self._removed += 1
             if id in self.open:
                 self._expired.append(self.open[id])
                 yield self.open[id]
+
+    def _all_open(self) -> Iterable[Hold]:
+        return self.open.values()
+
+    def _moved(self, hold: Hold) -> None:
+        if hold.id in self._sorted:
+            heappush(self._leases, (hold.expires, hold.id))
+
+    def _jump(self, clock: float) -> None:
+        if clock < self.now:
+            for scope in self.scopes.values():
+                scope.due = -NEVER
+        super()._jump(clock)
 
     def _key(self, name: str) -> tuple[int, float] | None:
         return self._keys.get(name)
@@ -85,12 +113,13 @@ class _MemoryLedger(Ledger):
             return
         self._keys[name] = use
         if use[1] < NEVER:
-            self._used_keys.append((use[1], name))
+            heappush(self._used_keys, (use[1], name))
 
     def _tidy(self, now: float) -> float:
-        while self._used_keys and self._used_keys[0][0] <= now:
-            _, name = self._used_keys.popleft()
-            if self._keys.get(name, (0, NEVER))[1] <= now:
+        trusted = self.trusted
+        while self._used_keys and self._used_keys[0][0] <= trusted:
+            _, name = heappop(self._used_keys)
+            if self._keys.get(name, (0, NEVER))[1] <= trusted:
                 del self._keys[name]
                 self._removed += 1
         if self._removed > 64 + len(self.scopes) + len(self._keys) + len(self.open):
@@ -98,8 +127,8 @@ class _MemoryLedger(Ledger):
             self.scopes, self._keys = dict(self.scopes.items()), dict(self._keys.items())
             self.open, self._sorted = dict(self.open.items()), set(self._sorted)
             self._removed = 0
-        queues = (self._leases, self._reviews, self._used_keys)
-        return min((queue[0][0] for queue in queues if queue), default=NEVER)
+        keys_due = self.when_trusted(self._used_keys[0][0]) if self._used_keys else NEVER
+        return min([keys_due, *(queue[0][0] for queue in (self._leases, self._reviews) if queue)])
 
     def recount(self) -> None:
         """Work out what each scope holds from the open holds."""
@@ -220,11 +249,20 @@ class MemoryStore(Store):
             raise unknown_hold(id_text(id))
         self.settle(hold, hold.ask.amount if amount is None else amount, how)
 
-    def add(self, view: View, amount: Tally) -> None:
+    def add(
+        self, view: View, amount: Tally, key: str | None = None, label: str | None = None
+    ) -> None:
         if not self._ours[0]:
             self._inherit(view)
-        hold = Hold(next(ids.counter), Ask(view, 0))
+        hold = Hold(next(ids.counter), Ask(view, 0, 0.0, label, key))
         self._step(view, lambda now: self._ledger.adopt(now, hold, amount, SUCCEEDED))
+
+    def extend(self, hold: Hold, seconds: float) -> None:
+        def step(now: float) -> None:
+            self._ledger.extend(now, hold, seconds)
+            check_extensible(hold)
+
+        self._step(hold.ask.view, step)
 
     def state(self, hold: Hold) -> State:
         return self._step(hold.ask.view, lambda _: hold.state)

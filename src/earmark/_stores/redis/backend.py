@@ -1,23 +1,29 @@
 """Each step as one script, and reading in pages. `steps.lua` and `pages.lua` are the other end."""
 
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
-from typing import Any, Final, NamedTuple
+from typing import Any, Final, NamedTuple, TypeVar
 
 from ..._rules import verdicts
 from ..._rules.entries import Control
 from ..._rules.holds import Ask, Hold, Link, id_text
+from ..._rules.meters import NEVER
 from ..._rules.periods import PERIODS, bounds
-from ..._rules.scopes import Crossing, Reading, Scope, Shortfall
+from ..._rules.scopes import Crossing, Scope, Shortfall
 from ..._rules.tally import UNIT_BITS, Tally
+from ..base import Clock
 from ..shared import formats
-from ..shared.backend import Backend, Head, Missing, Outage, Step, damaged
-from ..shared.formats import dumps, loads
+from ..shared.backend import Backend, Head, Look, Missing, Outage, RolledBack, Step, damaged
+from ..shared.formats import MISSHAPEN, dumps, loads
+from ..shared.stored import is_rolled_back
 from .scripts import PAGES, STEP, Runner, Words, keys_of
+
+T = TypeVar("T")
 
 _SPANS_REMEMBERED: Final = 32
 _SECONDS_PER_HOLD: Final = 0.0005  # what a batch adds to the timeout
+_MOST_PERIOD_TRIPS: Final = 10
 
 
 class _Reply(NamedTuple):
@@ -34,18 +40,39 @@ class ServerBackend(Backend):
         self._spans: frozenset[str] = frozenset()  # calendar spans that only the server knew of
         self._skew = 0.0  # how far the ledger's time was ahead of ours when it last said
 
+    def _understood(self, read: Callable[..., T], *given: object) -> T:
+        """A reply that cannot be read is a failure of the store, and the step may have run."""
+        try:
+            return read(*given)
+        except (*MISSHAPEN, ArithmeticError, RecursionError):
+            self._first_contact = True
+            self._server.hang_up()
+            raise Outage("gave a reply that makes no sense; check that it is Redis") from None
+
     def _step(
-        self, step: Step, name: str, given: str = "", asks: Sequence[Ask] = (), holds: int = 0
-    ) -> _Reply:
-        view, clock = step.view, None if step.clock is None else float(step.clock())
+        self,
+        step: Step,
+        name: str,
+        read: Callable[[_Reply], T],
+        given: str = "",
+        asks: Sequence[Ask] = (),
+        holds: int = 0,
+    ) -> T:
+        view, clock, seen = (
+            step.view,
+            None if step.clock is None else float(step.clock()),
+            step.seen,
+        )
         declarations = formats.links_text(step.declarations) if step.declarations else "[]"
         warners = dumps([(at, link.warn_at) for at, link in view.warners]) if view.warners else "[]"
+        signs = f"{seen.era},{seen.serial},{seen.written},{seen.tag},{seen.filed}" if seen else ""
         request = (
-            f'["{name}","{id_text(step.token)}",{"null" if clock is None else clock},'
+            f'["{name}","{id_text(step.token)}","{step.tag}",[{signs}],'
+            f"{'null' if clock is None else clock},"
             f"{self._create},{'true' if self._first_contact else 'false'},{declarations},"
             f"{dumps(step.retention) if step.retention else '[]'},{warners},[{given}]]"
         ).encode()
-        shown = formats.view_text(view).encode() if view.warners or name == "read" else b""
+        shown = formats.view_text(view).encode() if view.warners else b""
         texts, chains = [], [step.declarations, *view.chains]
         for ask in asks:
             texts.append(formats.ask_text(ask).encode())
@@ -53,17 +80,27 @@ class ServerBackend(Backend):
                 chains += ask.view.chains
         spans = self._spans | _calendar_spans(chains)
         own_time = time.time() if clock is None else clock
-        while True:
-            periods = _periods_text(spans, (own_time + self._skew) // 900 * 900) if spans else b"{}"
-            values = (request, shown, periods, *texts)
-            reply = self._send(step, values, holds * _SECONDS_PER_HOLD if holds > 1 else 0)
+        extra = holds * _SECONDS_PER_HOLD if holds > 1 else 0
+        wanted: list[tuple[str, float]] = []
+        periods = _periods_near(spans, (own_time + self._skew) // 900 * 900) if spans else b"{}"
+
+        def more_periods(now: float, lacking: list[tuple[str, float]]) -> bytes:
+            wanted.extend(lacking)
+            kept = self._spans if len(self._spans) < _SPANS_REMEMBERED else frozenset()
+            text = _periods_text([*((span, now) for span in spans), *wanted])
+            self._spans, self._skew = kept.union(span for span, _ in lacking), now - own_time
+            return text
+
+        trips = 0
+        while trips < _MOST_PERIOD_TRIPS:
+            reply = self._send(step, (request, shown, periods, *texts), extra)
             if reply.outcome == "periods":
-                now, lacking = reply.details
-                spans, self._skew = spans.union(lacking), now - own_time
-                kept = self._spans if len(self._spans) < _SPANS_REMEMBERED else frozenset()
-                self._spans = kept.union(lacking)
-            elif reply.outcome != "again":
-                return reply
+                periods, trips = self._understood(more_periods, *reply.details), trips + 1
+            elif reply.outcome == "again":
+                trips = 0
+            else:
+                break
+        return self._understood(read, reply)
 
     def _send(self, step: Step, values: Words, extra: float) -> _Reply:
         try:
@@ -71,16 +108,25 @@ class ServerBackend(Backend):
         except Outage:
             self._first_contact = True  # another server may answer next
             raise
-        line, _, record = raw.decode(errors="replace").partition("\n")
+        return self._understood(self._read_reply, step, raw)
+
+    def _read_reply(self, step: Step, raw: bytes) -> _Reply:
+        _check_usable(raw)
+        answer, *saved = raw.decode().split("\t")
+        line, _, record = answer.partition("\n")
         outcome, warnings, policy, *details = loads(line)
-        if outcome == "foreign":
-            raise _foreign(record)
-        if outcome == "misfit":
-            raise damaged(f"{details[0]} does not belong with the budget's other keys")
         if outcome == "missing":
             raise Missing
-        if outcome != "periods":
-            self._first_contact = False
+        if outcome == "rolled back":
+            raise RolledBack
+        if outcome == "periods":
+            return _Reply(outcome, details, record)
+        if saved.pop() != ".":
+            raise ValueError("it was cut short")
+        if saved:  # which the stored reply to a step that was sent twice does not have
+            texts = dict(zip(map(loads, saved[1::2]), saved[2::2], strict=True))
+            step.saved = _from_script(formats.read_head, saved[0]), texts
+        self._first_contact = False
         if policy is not None:
             self._server.check_eviction(policy)
         if warnings:
@@ -89,10 +135,27 @@ class ServerBackend(Backend):
             ]
         return _Reply(outcome, details, record)
 
-    def tick(self, step: Step) -> Head:
-        return formats.read_head(self._step(step, "tick").record)
+    def tick(self, step: Step) -> None:
+        self._step(step, "tick", _done)
 
     def reserve(self, step: Step, holds: Sequence[Hold], quiet: bool, batch: bool) -> Hold | None:
+        def read(reply: _Reply) -> Hold | None:
+            outcome, details, record = reply
+            if outcome == "twin":
+                return _from_script(formats.read_hold, int(details[0], 16), record)
+            if outcome == "duplicate":
+                raise verdicts.duplicate(holds[details[0]].ask, running=details[1])
+            if outcome == "other amount":
+                raise verdicts.other_amount(holds[details[0]].ask, formats.read_tally(details[1:]))
+            if outcome == "refused":
+                short, clock, first, count = details
+                label = holds[first].ask.label
+                raise verdicts.over_budget(Shortfall._make(short), clock, label, count)
+            _expect(reply, "taken")
+            for hold in holds:
+                hold.at = float(details[0])
+            return None
+
         places: dict[Ask, int] = {}
         rows = [
             f'["{id_text(hold.id)}",{places.setdefault(hold.ask, len(places))},'
@@ -100,101 +163,140 @@ class ServerBackend(Backend):
             for hold in holds
         ]
         given = f"{'true' if quiet else 'false'},{'true' if batch else 'false'},[{','.join(rows)}]"
-        outcome, details, record = self._step(step, "reserve", given, list(places), len(holds))
-        if outcome == "twin":
-            return formats.read_hold(int(details[0], 16), record)
-        if outcome == "duplicate":
-            raise verdicts.duplicate(holds[details[0]].ask, running=details[1])
-        if outcome == "other amount":
-            raise verdicts.other_amount(holds[details[0]].ask, formats.read_tally(details[1:]))
-        if outcome == "refused":
-            short, clock, first, count = details
-            raise verdicts.over_budget(Shortfall._make(short), clock, holds[first].ask.label, count)
-        for hold in holds:
-            hold.at = float(details[0])
-        return None
+        return self._step(step, "reserve", read, given, list(places), len(holds))
 
     def settle(
         self, step: Step, id: int, hold: Hold | None, amount: Tally | None, how: int
     ) -> Hold | None:
         figures = "null" if amount is None else f"[{formats.tally_text(amount)}]"
         given = f'"{id_text(id)}",{"null" if hold is None else hold.at},{figures},{how}'
-        reply = self._step(step, "settle", given, () if hold is None else (hold.ask,))
-        if reply.outcome == "unknown":
-            return None
-        return formats.read_hold(id, reply.record, hold.ask if hold else None)
+        asks = () if hold is None else (hold.ask,)
+        return self._step(step, "settle", lambda reply: _hold(reply, id, *asks), given, asks)
 
-    def find(self, step: Step, id: int) -> Hold | None:
-        reply = self._step(step, "find", f'"{id_text(id)}"')
-        return None if reply.outcome == "unknown" else formats.read_hold(id, reply.record)
+    def extend(self, step: Step, id: int, seconds: float) -> Hold | None:
+        return self._step(step, "extend", lambda r: _hold(r, id), f'"{id_text(id)}",{seconds}')
 
     def control(self, step: Step, kind: Control, usd: int) -> None:
-        if self._step(step, "control", f'"{kind}",{usd}', (Ask(step.view, 0),)).outcome != "done":
+        def read(reply: _Reply) -> bool:
+            return _expect(reply, "done", "no dollar limit") == "done"
+
+        if not self._step(step, "control", read, f'"{kind}",{usd}', (Ask(step.view, 0),)):
             raise verdicts.nothing_to_raise(step.view.paths[-1])
 
-    def read(self, step: Step) -> list[Reading]:
-        now, *gates = self._step(step, "read").details
-        return [
-            # The script has advanced the meters, so their buckets are not needed.
-            formats.read_scope(path, text, lambda *_: b"").read(
-                now, formats.read_limits(limits) or ()
-            )
-            for path, limits, text in gates
-        ]
+    def restore(self, step: Step, lost: Head, scopes: Sequence[Scope]) -> None:
+        records = dumps([(scope.path, formats.scope_text(scope)) for scope in scopes])
+        self._step(step, "restore", _done, f"{lost.era},{lost.entries},{lost.days},{records}")
 
-    def _pages(self, what: str, *given: str) -> Iterator[list[bytes]]:
-        resume, values = b"", [text.encode() for text in given]
-        while True:
-            reply = self._server.run(PAGES, self._keys, (what.encode(), resume, *values))
+    def _pages(self, read: Callable[[list[bytes]], Iterable[T]], *given: str) -> Iterator[T]:
+        def page(reply: bytes | list[bytes]) -> tuple[bytes, list[T]]:
             if isinstance(reply, bytes):
-                raise _foreign(reply.decode(errors="replace").partition("\n")[2])
-            resume, *items = reply
-            yield items
+                _check_usable(reply)
+            if not isinstance(reply, list) or not all(isinstance(item, bytes) for item in reply):
+                raise TypeError("it is no page")
+            if resume and reply[0] == resume:
+                raise ValueError("it never ends")
+            return reply[0], list(read(reply[1:]))
+
+        resume, (what, *values) = b"", [text.encode() for text in given]
+        while True:
+            reply = self._server.run(PAGES, self._keys, (what, resume, *values))
+            resume, items = self._understood(page, reply)
+            yield from items
             if not resume:
                 return
 
-    def _pairs(self, what: str, *given: str) -> Iterator[tuple[str, str]]:
-        for items in self._pages(what, *given):
-            texts = [item.decode(errors="replace") for item in items]
-            yield from zip(texts[::2], texts[1::2], strict=True)
+    def look(self, clock: Clock | None, paths: Iterable[str], seen: Head | None, id: int) -> Look:
+        def read(items: list[bytes]) -> Iterator[Look]:
+            now, text, entry, record = (item.decode(errors="replace") for item in items[:4])
+            head, records = formats.read_head(text) if text else None, _records(items[4:])
+            yield Look(
+                float(now) if given is None else given,
+                head,
+                is_rolled_back(head, seen, lambda _: entry or None),
+                {scope.path: scope for scope in _read_scopes(records)},
+                {path: text.decode() for (path, span), text in records.items() if not span},
+                formats.read_hold(id, record) if record else None,
+            )
 
-    def _scopes(self, what: str, path: str) -> Iterator[Scope]:
-        for items in self._pages(what, path):
-            names = zip(map(bytes.decode, items[::3]), map(bytes.decode, items[1::3]), strict=True)
-            yield from _read_scopes(dict(zip(names, items[2::3], strict=True)))
-
-    def scope(self, path: str) -> Scope | None:
-        return next(self._scopes("scope", path), None)
+        given = None if clock is None else float(clock())
+        entry_id = f"{seen.filed}-{seen.written}" if seen and seen.tag else ""
+        return next(self._pages(read, "look", entry_id, id_text(id) if id else "", *paths))
 
     def scopes(self, below: str) -> Iterator[Scope]:
-        return self._scopes("scopes", f"{below}/")
+        return self._pages(lambda items: _read_scopes(_records(items)), "scopes", f"{below}/")
 
-    def open_holds(self) -> list[Hold]:
-        records = dict(self._pairs("holds"))  # a scan may give an item twice
-        return [formats.read_hold(int(id, 16), record) for id, record in records.items()]
+    def open_holds(self, until: float = NEVER) -> list[Hold]:
+        def read(items: list[bytes]) -> Iterator[Hold]:
+            return (formats.read_hold(int(id, 16), record) for id, record in _pairs(items))
+
+        # A scan may give an item twice.
+        return list({hold.id: hold for hold in self._pages(read, "holds", repr(until))}.values())
 
     def history(self) -> Iterator[tuple[int, int, str]]:
-        for id, text in self._pairs("history"):
-            day, _, number = id.partition("-")
-            yield int(number), int(day), text
+        def read(items: list[bytes]) -> Iterator[tuple[int, int, str]]:
+            for id, text in _pairs(items):
+                day, _, number = id.partition("-")
+                yield int(number), int(day), text
+
+        return self._pages(read, "history")
 
     def totals(self, first: int, last: int) -> Iterator[tuple[int, str, Sequence[int]]]:
-        for field, text in self._pairs("totals", f"{first:07d}", f"{last + 1:07d}"):
-            try:
-                yield int(field[:7]), field[7:], loads(text)
-            except ValueError:
-                raise damaged("a daily total cannot be read") from None
+        def read(items: list[bytes]) -> Iterator[tuple[int, str, Sequence[int]]]:
+            for field, text in _pairs(items):
+                usd, tokens, calls, estimated = map(int, loads(text))
+                yield int(field[:7]), field[7:], (usd, tokens, calls, estimated)
+
+        return self._pages(read, "totals", f"{first:07d}", f"{last + 1:07d}")
+
+
+def _check_usable(raw: bytes) -> None:
+    """Raises if a script has said that the keys hold something which it must not touch."""
+    if raw.startswith(b'["foreign",'):
+        formats.read_head(raw.decode(errors="replace").partition("\n")[2])  # which says what it is
+        raise damaged("its head record cannot be read")
+    if raw.startswith(b'["misfit",'):
+        raise damaged(f"{loads(raw.decode())[3]} does not belong with the budget's other keys")
+
+
+def _from_script(read: Callable[..., T], *given: object) -> T:
+    """A script has just made this record, so any fault is in the reply and not in the data."""
+    try:
+        return read(*given)
+    except Outage:
+        raise ValueError("it has a record that cannot be read") from None
+
+
+def _expect(reply: _Reply, *outcomes: str) -> str:
+    if reply.outcome not in outcomes:
+        raise ValueError("it answers some other request")
+    return reply.outcome
+
+
+def _done(reply: _Reply) -> None:
+    _expect(reply, "done")
+
+
+def _hold(reply: _Reply, id: int, ask: Ask | None = None) -> Hold | None:
+    if _expect(reply, "hold", "unknown") == "unknown":
+        return None
+    return _from_script(formats.read_hold, id, reply.record, ask)
+
+
+def _pairs(items: list[bytes]) -> Iterator[tuple[str, str]]:
+    texts = [item.decode(errors="replace") for item in items]
+    return zip(texts[::2], texts[1::2], strict=True)
+
+
+def _records(items: list[bytes]) -> dict[tuple[str, str], bytes]:
+    """By path and span: a scope's own record has no span, and each of its buckets has one."""
+    names = zip(map(bytes.decode, items[::3]), map(bytes.decode, items[1::3]), strict=True)
+    return dict(zip(names, items[2::3], strict=True))
 
 
 def _read_scopes(items: dict[tuple[str, str], bytes]) -> Iterator[Scope]:
     for (path, span), text in items.items():
         if not span:
             yield formats.read_scope(path, text.decode(errors="replace"), lambda *at: items[at])
-
-
-def _foreign(head: str) -> Outage:
-    formats.read_head(head)  # which says what is wrong with it
-    return damaged("its head record cannot be read")
 
 
 @lru_cache(256)
@@ -214,11 +316,18 @@ def _calendar_spans(chains: Iterable[Sequence[Link]]) -> set[str]:
 
 
 @lru_cache(256)
-def _periods_text(spans: frozenset[str], near: float) -> bytes:
-    """Each span's period at `near` and those on either side, as the ledger's clock may differ."""
-    found = {}
-    for span in spans:
+def _periods_near(spans: frozenset[str], near: float) -> bytes:
+    """With the days of each span's zone, by which totals may be cut."""
+    zones = {span.partition(":")[2] for span in spans} - {"UTC"}
+    return _periods_text((span, near) for span in spans.union(f"day:{tz}" for tz in zones))
+
+
+def _periods_text(wanted: Iterable[tuple[str, float]]) -> bytes:
+    """Each span's period at a time and those on either side, as the ledger's clock may differ."""
+    found: dict[str, list[tuple[float, float]]] = {}
+    for span, near in wanted:
         period, _, tz = span.partition(":")
         start, end = bounds(period, tz, near)
-        found[span] = [(start, end), bounds(period, tz, end), bounds(period, tz, start - 1)]
+        if (start, end) not in (known := found.setdefault(span, [])):
+            known += [(start, end), bounds(period, tz, end), bounds(period, tz, start - 1)]
     return dumps(found).encode()

@@ -1,4 +1,4 @@
--- Format 1, as stored. Mirrors `shared/formats.py`.
+-- Format 2, as stored. Mirrors `shared/formats.py`.
 -- Numbers are formatted by hand, because `..` and cjson keep only 14 digits.
 
 local last_number, last_numeral
@@ -48,12 +48,52 @@ function Text.read_scope(path, text)
   local row = cjson.decode(text)
   local meters = row[12]
   for i = 1, #meters do meters[i] = Text.read_meter(path, meters[i]) end
-  return {
+  local scope = {
     path = path, limits = row[1] ~= null and row[1], each_child = row[2] ~= null and row[2],
     frozen = row[3] == 1, lasting = row[4] == 1, review = row[5] ~= null and row[5],
     refusals = row[6], since = row[7], last = row[8], held = {row[9], row[10], row[11]},
-    meters = meters,
+    meters = meters, seen = row[13], override = row[14] ~= null and row[14], stamps = row[15] or '',
+    stored = false, stored_review = false,
   }
+  if not scope.seen then -- format 1
+    scope.seen = scope.last
+    for i = 2, #meters do scope.seen = math.max(scope.seen, meters[i].start or 0) end
+  end
+  for i = 16, #row do Text.read_aside(scope, row[i]) end
+  return scope
+end
+
+function Text.read_aside(scope, row)
+  local parts = {}
+  for i, part in ipairs(row[8]) do parts[i] = {part[1], {part[2], part[3], part[4]}} end
+  scope.asides = true
+  Scope.meter(scope, row[1])[row[3] > row[2] and 'before' or 'ahead'] = {
+    at = row[2], left_for = row[3], lapses = row[4], total = {row[5], row[6], row[7]},
+    parts = parts, grants = row[9],
+  }
+end
+
+function Text.asides(scope)
+  local text = ''
+  for _, meter in ipairs(scope.meters) do
+    for _, aside in ipairs(Jump.asides(meter)) do
+      local parts = {}
+      for i, part in ipairs(aside.parts) do
+        parts[i] = '[' .. Text.number(part[1]) .. ',' .. Text.amount(part[2]) .. ']'
+      end
+      text = text .. ',["' .. meter.span .. '",' .. Text.number(aside.at) .. ','
+        .. Text.number(aside.left_for) .. ',' .. Text.number(aside.lapses) .. ','
+        .. Text.amount(aside.total) .. ',[' .. table.concat(parts, ',') .. '],['
+        .. Text.grants(aside.grants) .. ']]'
+    end
+  end
+  return text
+end
+
+function Text.grants(grants)
+  local parts = {}
+  for i, grant in ipairs(grants) do parts[i] = string.format('[%.17g,%d]', unpack(grant)) end
+  return table.concat(parts, ',')
 end
 
 function Text.read_meter(path, row)
@@ -72,10 +112,7 @@ function Text.read_meter(path, row)
 end
 
 function Text.meter(meter)
-  local grants, marks, rest = '', '', ''
-  for i = 1, #meter.grants do
-    grants = string.format('%s%s[%.17g,%d]', grants, i > 1 and ',' or '', unpack(meter.grants[i]))
-  end
+  local grants, marks, rest = meter.grants[1] and Text.grants(meter.grants) or '', '', ''
   for i = 1, #meter.marks do
     marks = string.format('%s%s["%s",%d,%d]', marks, i > 1 and ',' or '', unpack(meter.marks[i]))
   end
@@ -89,6 +126,7 @@ function Text.meter(meter)
     .. ',[' .. grants .. '],[' .. marks .. ']' .. rest .. ']'
 end
 
+-- The scope must have been advanced.
 function Text.scope(scope)
   local meters = Text.meter(scope.meters[1])
   for i = 2, #scope.meters do meters = meters .. ',' .. Text.meter(scope.meters[i]) end
@@ -96,7 +134,9 @@ function Text.scope(scope)
     .. (scope.frozen and ',1' or ',0') .. (scope.lasting and ',1,' or ',0,')
     .. (scope.review and Text.number(scope.review) or 'null') .. ',' .. Text.number(scope.refusals)
     .. ',' .. Text.number(scope.since) .. ',' .. Text.number(scope.last)
-    .. ',' .. Text.amount(scope.held) .. ',[' .. meters .. ']]'
+    .. ',' .. Text.amount(scope.held) .. ',[' .. meters .. '],' .. ledger.now_text
+    .. (scope.override and ',' .. Text.number(scope.override) .. ',"' or ',null,"') .. scope.stamps
+    .. (scope.asides and '"' .. Text.asides(scope) .. ']' or '"]')
 end
 
 local known_views = {}
@@ -126,13 +166,14 @@ function Text.read_hold(id, text)
   local row = cjson.decode(string.sub(text, 1, split))
   return {
     id = id, ask = Text.read_ask(string.sub(text, split + 1)), state = row[1], at = row[2],
-    expiry = row[3], charged = {row[4], row[5], row[6]},
+    expiry = row[3], charged = {row[4], row[5], row[6]}, extended = row[7],
   }
 end
 
 function Text.hold(hold)
   return '["' .. hold.state .. '",' .. Text.number(hold.at) .. ',' .. Text.number(hold.expiry)
-    .. ',' .. Text.amount(hold.charged) .. ']\n' .. hold.ask.text
+    .. ',' .. Text.amount(hold.charged)
+    .. (hold.extended and ',' .. Text.number(hold.extended) .. ']\n' or ']\n') .. hold.ask.text
 end
 
 function Text.entry(note)
@@ -143,7 +184,7 @@ function Text.entry(note)
   return '[' .. Text.number(note.time) .. ',"' .. note.kind .. '",' .. hold.ask.payer .. ','
     .. Text.quoted(hold.ask.key) .. ',' .. Text.quoted(hold.id) .. ',' .. Text.amount(note.amount)
     .. (note.estimated and ',1,' or ',0,') .. refund .. ','
-    .. (note.shortfall and Text.finding(note.shortfall) or 'null') .. ']'
+    .. (note.shortfall and Text.finding(note.shortfall) or 'null') .. ',' .. tag .. ']'
 end
 
 function Text.first_path(view)

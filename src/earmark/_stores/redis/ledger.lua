@@ -24,6 +24,8 @@ function Ledger.new_hold(id, ask)
   return {id = id, ask = ask, at = ledger.now, expiry = 0, charged = ZERO, state = false}
 end
 
+function Ledger.lease_end(hold) return hold.at + (hold.extended or hold.ask.lease) end
+
 function Ledger.watch(scope) scope.review = Scope.idle_at(scope, ledger.now) end
 
 function Ledger.scope_at(path)
@@ -33,6 +35,7 @@ function Ledger.scope_at(path)
     ledger.scopes[path] = scope
     Ledger.watch(scope)
   end
+  if ledger.revision > 0 then Restore.revise(scope, ledger.revision) end
   return scope
 end
 
@@ -47,7 +50,9 @@ function Ledger.look_up(view)
       local scope = Ledger.scope_at(link[1])
       local own, each_child = link[2] ~= null and link[2], link[3] ~= null and link[3]
       scope.limits, scope.each_child = scope.limits or own, scope.each_child or each_child
-      local limits = own ~= '' and own or scope.limits ~= '' and scope.limits or inherited or ''
+      local stored = scope.limits ~= '' and scope.limits or inherited or ''
+      local limits = own ~= '' and own or stored
+      if scope.override then limits = Scope.overridden(limits, scope.override, stored) end
       if Scope.provide(scope, limits, ledger.now, ledger.expiries) then stamp = stamp + 1 end
       gates[#gates + 1] = {scope = scope, limits = limits}
       if c == 1 or not Ledger.among(scope, scopes) then scopes[#scopes + 1] = scope end
@@ -92,7 +97,7 @@ function Ledger.close(hold, held, amount, how, kind)
     hold.charged, entry = amount, Ledger.note(kind, hold, amount)
     entry.spends, entry.estimated = true, Ledger.has(how, ESTIMATED)
   end
-  if hold.expiry > 0 then entry.refunded = hold.at + ask.lease end
+  if hold.expiry > 0 then entry.refunded = Ledger.lease_end(hold) end
 end
 
 -- The state table. The client raises the error for a settlement that contradicts an earlier one.
@@ -102,7 +107,7 @@ function Ledger.settle(hold, amount, how)
     Ledger.close(hold, ask.amount, amount, how, 'commit')
   elseif hold.state == 'expired' then
     for _, scope in ipairs(Ledger.look_up(ask.view).scopes) do
-      Scope.refund(scope, hold.at + ask.lease, ask.amount, hold.expiry, ledger.now)
+      Scope.refund(scope, Ledger.lease_end(hold), ask.amount, hold.expiry, ledger.now)
       scope.review = false
     end
     Ledger.close(hold, ZERO, amount, how, 'commit')
@@ -128,6 +133,10 @@ function Ledger.declare(link)
   if limits and limits ~= scope.limits then
     scope.limits = limits
     Scope.provide(scope, limits, ledger.now, ledger.expiries)
+    Stamps.raise(scope, DECLARED, ledger.now)
+  end
+  if each_child and each_child ~= scope.each_child then
+    Stamps.raise(scope, DECLARED, ledger.now)
   end
   scope.each_child, stamp = each_child or scope.each_child, stamp + 1
 end
@@ -147,7 +156,7 @@ end
 
 function Ledger.expire(hold)
   local ask = hold.ask
-  local scopes, expires = Ledger.look_up(ask.view).scopes, hold.at + ask.lease
+  local scopes, expires = Ledger.look_up(ask.view).scopes, Ledger.lease_end(hold)
   ledger.expiries = ledger.expiries + 1
   hold.expiry = ledger.expiries
   Ledger.change(hold, 'expired')
@@ -167,11 +176,12 @@ function Ledger.sweep()
   local function due(key, most)
     return redis.call('ZRANGEBYSCORE', key, '-inf', Text.number(now), 'LIMIT', 0, most)
   end
-  local overdue = due(KEY.leases, SWEPT_PER_STEP + 1)
+  -- If time has jumped, every hold has been loaded and moved.
+  local overdue = ledger.changed[1] and Ledger.moved_past() or due(KEY.leases, SWEPT_PER_STEP + 1)
   for i = 1, math.min(#overdue, SWEPT_PER_STEP) do Ledger.expire(Store.hold(overdue[i])) end
   for _, timer in ipairs(due(KEY.timers, SWEPT_PER_STEP)) do
     local name = string.sub(timer, 2)
-    if string.sub(timer, 1, 1) == 'k' then Store.set_key(name, false) else Store.scope(name) end
+    if string.sub(timer, 1, 1) == 'k' then Store.drop_key(name) else Store.scope(name) end
   end
   for _, scope in pairs(ledger.scopes) do
     if scope and scope.review and scope.review <= now then
@@ -186,6 +196,24 @@ function Ledger.sweep()
   end
   ledger.swept, stamp = true, stamp + 1
   return #overdue > SWEPT_PER_STEP
+end
+
+function Ledger.moved_past()
+  local ids, ends = {}, {}
+  for _, hold in ipairs(ledger.changed) do
+    ends[hold.id] = Ledger.lease_end(hold)
+    if ends[hold.id] <= ledger.now then ids[#ids + 1] = hold.id end
+  end
+  table.sort(ids, function(a, b) return ends[a] < ends[b] or ends[a] == ends[b] and a < b end)
+  return ids
+end
+
+function Ledger.extend(hold, seconds)
+  if hold.state == 'held' then
+    hold.extended = math.max(0, ledger.now - hold.at) + seconds
+    ledger.due = math.min(ledger.due, Ledger.lease_end(hold))
+    Ledger.change(hold, 'held')
+  end
 end
 
 function Ledger.batch_demands(wishes)
@@ -240,17 +268,24 @@ end
 function Ledger.control(ask, kind, usd)
   local gates = Ledger.look_up(ask.view).gates
   local scope, limits = gates[#gates].scope, gates[#gates].limits
+  local cleared = 0
   if kind == 'grant' then
     local capped = false
     for _, caps in ipairs(Text.caps_of(limits)) do capped = capped or caps[1] >= 0 end
     if not capped then return false end
     Scope.grant(scope, ledger.now, limits, usd)
+  elseif kind == 'revoke' then
+    usd = Scope.revoke(scope, ledger.now, limits)
+  elseif kind == 'override' then
+    scope.override, stamp = usd >= 0 and usd, stamp + 1
+    if usd < 0 then usd, cleared = 0, 1 end
   elseif kind == 'reset' then
     Scope.reset(scope, ledger.now, ledger.expiries)
   else
     scope.frozen = kind == 'freeze'
   end
+  Stamps.raise(scope, kind == 'reset' and CLEARED or STEERED, ledger.now)
   Ledger.watch(scope)
-  Ledger.note(kind, Ledger.new_hold(nil, ask), {usd, 0, 0})
+  Ledger.note(kind, Ledger.new_hold(nil, ask), {usd, 0, cleared})
   return true
 end

@@ -12,6 +12,8 @@ function Amount.minus(a, b)
   return {usd > 0 and usd or 0, tokens > 0 and tokens or 0, calls > 0 and calls or 0}
 end
 
+function Amount.least(a, b) return Amount.minus(a, Amount.minus(a, b)) end
+
 function Amount.some(amount) return amount[1] > 0 or amount[2] > 0 or amount[3] > 0 end
 
 -- Lua has no time zones, so the client sends the periods around its own idea of the time.
@@ -77,7 +79,19 @@ function Meter.charge(meter, date, amount, now)
     if Meter.covers(meter, date, now) then meter.spent = Amount.plus(meter.spent, amount) end
     return
   end
-  local leaves = Meter.rollover(meter, date)
+  Meter.count(meter, Meter.rollover(meter, date), amount, now)
+end
+
+-- Count `amount` until `leaves`, but for no longer than what is spent now.
+function Meter.put(meter, leaves, amount, now)
+  if meter.window then
+    Meter.count(meter, math.min(leaves, Meter.rollover(meter, now)), amount, now)
+  elseif leaves > now then
+    meter.spent = Amount.plus(meter.spent, amount)
+  end
+end
+
+function Meter.count(meter, leaves, amount, now)
   if leaves <= now or not Amount.some(amount) then return end
   if leaves > meter.top_leaves then
     if Amount.some(meter.top) then
@@ -102,8 +116,7 @@ function Meter.advance(meter, now)
       Meter.set_buckets(meter, string.sub(packed, offset + 1))
     end
   elseif meter.finish and now >= meter.finish then
-    meter.start, meter.finish = Meter.bounds(meter.span, now)
-    meter.spent = ZERO
+    Meter.restart(meter, now)
   end
   local marks, grants = meter.marks, meter.grants
   for i = #marks, 1, -1 do
@@ -128,7 +141,7 @@ function Meter.bounds(span, now)
     if period[1] <= now and now < period[2] then return period[1], period[2] end
   end
   lacking = lacking or {}
-  lacking[span] = true
+  lacking[#lacking + 1] = '[' .. cjson.encode(span) .. ',' .. Text.number(now) .. ']'
   return now, now + 1
 end
 
@@ -157,15 +170,33 @@ function Meter.clear(meter)
   end
 end
 
+function Meter.restart(meter, now)
+  Meter.clear(meter)
+  if meter.finish then meter.start, meter.finish = Meter.bounds(meter.span, now) end
+end
+
+function Meter.add_grant(grants, lapses, usd)
+  for _, grant in ipairs(grants) do
+    if grant[1] == lapses then
+      grant[2] = grant[2] + usd
+      return
+    end
+  end
+  grants[#grants + 1] = {lapses, usd}
+end
+
 function Meter.refund(meter, date, amount)
   if not meter.window then
-    if Meter.covers(meter, date) then meter.spent = Amount.minus(meter.spent, amount) end
+    meter.spent = Amount.minus(meter.spent, amount)
     return
   end
-  local leaves = Meter.rollover(meter, date)
-  local counted = Meter.first_leaves(meter) <= leaves and leaves <= meter.top_leaves
-  if counted and Amount.some(meter.spent) then
-    Meter.adjust(meter, leaves, Amount.minus, amount)
+  -- The bucket is the date's own, unless a jump in time has moved the charge.
+  local wanted = math.min(Meter.rollover(meter, date), meter.top_leaves)
+  if not Amount.some(meter.spent) or Meter.first_leaves(meter) > wanted then return end
+  for _, part in ipairs(Meter.departures(meter)) do
+    if part[1] >= wanted then
+      return Meter.adjust(meter, part[1], Amount.minus, Amount.least(amount, part[2]))
+    end
   end
 end
 

@@ -28,15 +28,30 @@ function Page.scan(key, visit)
   if cursor ~= '0' then reply[1] = cursor end
 end
 
-if what == 'scope' then
-  local text = redis.call('HGET', KEY.scopes, ARGV[3])
-  if text then Page.add_scope(ARGV[3], text) end
+-- The time, the head, a history entry and a hold, each empty if there is none; and then scopes.
+if what == 'look' then
+  local misfit = not head_text and Keys.misfit()
+  if misfit then return misfit end
+  local time = redis.call('TIME')
+  Page.add(string.format('%d.%06d', time[1], time[2]), head_text or '',
+    ARGV[3] ~= '' and Keys.entry(ARGV[3]) or '',
+    ARGV[4] ~= '' and redis.call('HGET', KEY.holds, ARGV[4]) or '')
+  for i = 5, #ARGV do
+    local text = redis.call('HGET', KEY.scopes, ARGV[i])
+    if text then Page.add_scope(ARGV[i], text) end
+  end
 elseif what == 'scopes' then
   Page.scan(KEY.scopes, function(path, text)
     if string.sub(path, 1, #ARGV[3]) == ARGV[3] then Page.add_scope(path, text) end
   end)
 elseif what == 'holds' then
-  Page.scan(KEY.leases, function(id) Page.add(id, redis.call('HGET', KEY.holds, id) or '') end)
+  local soonest = redis.call('ZRANGE', KEY.leases, 0, 0, 'WITHSCORES')[2]
+  if not soonest or tonumber(soonest) > tonumber(ARGV[3]) then return reply end
+  Page.scan(KEY.leases, function(id, ends)
+    if tonumber(ends) <= tonumber(ARGV[3]) then
+      Page.add(id, redis.call('HGET', KEY.holds, id) or '')
+    end
+  end)
 elseif what == 'history' then
   local start = from == '' and '+' or '(' .. from
   local entries = redis.call('XREVRANGE', KEY.history, start, '-', 'COUNT', PAGE)

@@ -5,7 +5,38 @@ local MAX_METERS = 33
 
 function Scope.advance(scope, now)
   local meters = scope.meters
-  for i = 1, #meters do Meter.advance(meters[i], now) end
+  if now < scope.seen or now - scope.seen > SLACK then Scope.jump(scope, now) end
+  scope.seen = now
+  for i = 1, #meters do
+    if scope.asides then Jump.forget_asides(meters[i], now) end
+    Meter.advance(meters[i], now)
+  end
+end
+
+-- `asides` is whether any meter may have set something aside.
+function Scope.jump(scope, now)
+  local meters, holding = scope.meters, Amount.some(scope.held)
+  scope.last, scope.asides = math.min(scope.last, now), true
+  for i = 2, #meters do
+    local date = Jump.follow(meters[i], scope.seen, now, meters[1].spent, holding)
+    scope.last = math.max(scope.last, date or 0)
+  end
+end
+
+-- `limits` with `usd` as their first dollar cap. If they have none, they gain one.
+function Scope.overridden(limits, usd, otherwise)
+  local parts, found, span = {}, false, 'all'
+  for i, caps in ipairs(Text.caps_of(limits)) do
+    local first = not found and caps[1] >= 0
+    parts[i] = string.format('%d %d %d %s', first and usd or caps[1], caps[2], caps[3], caps[4])
+    found = found or first
+  end
+  local others = Text.caps_of(otherwise)
+  for i = #others, 1, -1 do
+    if others[i][1] >= 0 then span = others[i][4] end
+  end
+  if not found then parts[#parts + 1] = string.format('%d -1 -1 %s', usd, span) end
+  return table.concat(parts, ';')
 end
 
 function Scope.meter(scope, span)
@@ -75,7 +106,7 @@ end
 function Scope.new(path, now, born)
   return {
     path = path, frozen = false, lasting = false, refusals = 0, since = now, last = now,
-    review = false, held = ZERO, meters = {Meter.new('all', born)},
+    review = false, held = ZERO, meters = {Meter.new('all', born)}, seen = now, stamps = '',
   }
 end
 
@@ -135,7 +166,9 @@ end
 
 function Scope.refund(scope, date, amount, expiry, now)
   for _, meter in ipairs(scope.meters) do
-    if expiry > meter.born then Meter.refund(meter, date, amount) end
+    if expiry > meter.born and Meter.covers(meter, date, now) then
+      Meter.refund(meter, date, amount)
+    end
   end
   scope.refunded = true
   for _, meter in ipairs(scope.meters) do -- on a bucket's edge, a scope is always due
@@ -147,6 +180,7 @@ function Scope.reset(scope, now, born)
   for _, meter in ipairs(scope.meters) do
     Meter.clear(meter)
     meter.born, meter.marks = born, {}
+    for _, aside in ipairs(Jump.asides(meter)) do aside.total, aside.parts = ZERO, {} end
   end
   scope.since, scope.last = now, now
 end
@@ -156,14 +190,25 @@ function Scope.grant(scope, now, limits, usd)
   for _, caps in ipairs(Text.caps_of(limits)) do cumulative = cumulative or caps[4] == 'all' end
   for _, meter in ipairs(scope.meters) do
     if cumulative or meter.span ~= 'all' then
-      local lapses, last = Meter.rollover(meter, now), meter.grants[#meter.grants]
-      if last and last[1] == lapses then
-        last[2] = last[2] + usd
-      else
-        table.insert(meter.grants, {lapses, usd})
+      Meter.add_grant(meter.grants, Meter.rollover(meter, now), usd)
+      for _, aside in ipairs(Jump.asides(meter)) do
+        Meter.add_grant(aside.grants, aside.lapses, usd)
       end
     end
   end
+end
+
+-- Takes back every grant, and gives the most by which they raised one of `limits`.
+function Scope.revoke(scope, now, limits)
+  local usd = 0
+  for _, caps in ipairs(Text.caps_of(limits)) do
+    usd = math.max(usd, Meter.granted(Scope.meter(scope, caps[4]), now))
+  end
+  for _, meter in ipairs(scope.meters) do
+    meter.grants = {}
+    for _, aside in ipairs(Jump.asides(meter)) do aside.grants = {} end
+  end
+  return usd
 end
 
 -- The warnings that are due. Each is marked as given until spend falls below it.
@@ -193,11 +238,14 @@ end
 
 -- When nothing but holds would keep this scope from being forgotten.
 function Scope.idle_at(scope, now)
-  local declared = scope.limits or scope.each_child
+  local declared = scope.limits or scope.each_child or scope.override
   if declared or scope.frozen or not string.find(scope.path, '/', 1, true) then return NEVER end
   local time = 0
   for i = scope.lasting and 1 or 2, #scope.meters do
     time = math.max(time, Meter.empty_at(scope.meters[i]))
+  end
+  if time <= now and scope.asides then
+    for _, meter in ipairs(scope.meters) do time = math.max(time, Jump.doubted_until(meter)) end
   end
   return time
 end

@@ -27,7 +27,9 @@ def _joined(*parts: str) -> Script:
     return Script(source, hashlib.sha1(source, usedforsecurity=False).hexdigest().encode())
 
 
-STEP: Final = _joined("prelude", "meters", "formats", "scopes", "storage", "ledger", "steps")
+STEP: Final = _joined(
+    "prelude", "meters", "jumps", "formats", "scopes", "restoring", "storage", "ledger", "steps"
+)
 PAGES: Final = _joined("prelude", "pages")
 
 HEADS: Final = "earmark:{*}:head"

@@ -17,7 +17,7 @@ from ..._rules.names import printable
 from ..._runtime.forks import notice_fork, process_lock
 from ..._runtime.log import logger
 from ..._runtime.workers import Workers
-from ..shared.backend import Backend, Outage, Unusable, damaged
+from ..shared.backend import Backend, Outage, ReadOnly, Unusable, damaged
 from .backend import ServerBackend
 from .cluster import Cluster, is_node
 from .nodes import (
@@ -44,6 +44,7 @@ _LOGIN: Final = ("username", "password")
 _MOST_CALLERS: Final = 256
 _MOST_QUOTED: Final = 300  # characters of a server's or redis-py's message
 _FULL_POOL: Final = ("Too many connections", "No connection available")  # redis-py's words
+_MAY_NOT_WRITE: Final = "READONLY|ACL failure in script|user executing the script"
 _warned_of: set[Hashable] = set()
 
 
@@ -138,6 +139,8 @@ class Server(ABC):
             return damaged("a record cannot be read")
         if isinstance(error, AskError):
             return _lone_node()
+        if isinstance(error, redis.ReadOnlyError) or re.search(_MAY_NOT_WRITE, text):
+            return ReadOnly(f"answered with an error ({text})")
         return Outage(f"answered with an error ({text})", sent=sent)
 
 

@@ -2,21 +2,22 @@
 --
 -- ARGV: the request, the caller's view, calendar periods, and then the asks that the request names.
 -- The reply is a line of JSON, [outcome, warnings, eviction policy, details...], and any record.
+-- Then, between tabs: the head, and the path and text of each scope that was used. A dot ends it.
 
 local request = cjson.decode(ARGV[1])
-local name, token, clock, create, first_contact, declarations, retention, warners, given =
-  unpack(request)
+local name, token, tag, witnessed, clock, create, first_contact = unpack(request, 1, 7)
+local declarations, retention, warners, given = unpack(request, 8, 11)
 
 if not head_text or first_contact then
-  local misfit = Store.misfit_key()
-  if misfit then return '["misfit",[],null,' .. cjson.encode(misfit) .. ']' end
+  local misfit = Keys.misfit()
+  if misfit then return misfit end
   if not head_text and not create then return '["missing",[],null]' end
 end
 
 -- Holds are known by id, so only these replies could change if the request came again.
 if name == 'reserve' or name == 'control' or warners[1] then
   local earlier = redis.call('HGET', KEY.replies, token)
-  if earlier then return earlier end
+  if earlier then return earlier .. '\t.' end
 end
 
 if clock == null then
@@ -24,6 +25,7 @@ if clock == null then
   clock = time[1] + time[2] / 1e6
 end
 Store.open(clock)
+if witnessed[1] and Store.is_rolled_back(witnessed) then return '["rolled back",[],null]' end
 local behind = ledger.now >= ledger.due and Ledger.sweep()
 for i = 1, #declarations do Ledger.declare(declarations[i]) end
 if retention[1] then
@@ -81,6 +83,11 @@ function Step.reserve(quiet, batch, rows)
   return 'taken', Text.number(ledger.now)
 end
 
+function Step.is_used(ask)
+  local use = ask.key and Store.key_use(Ledger.key_name(ask))
+  return use and ledger.now < use[2] and use[2] < NEVER
+end
+
 -- `at` is the caller's own record of when the hold was taken, if it has the hold.
 function Step.settle(id, at, amount, how)
   local hold = Store.hold(id)
@@ -89,8 +96,12 @@ function Step.settle(id, at, amount, how)
     hold = Ledger.new_hold(id, Text.read_ask(ARGV[4]))
     if Ledger.has(how, RELEASED) then
       Ledger.change(hold, 'released') -- kept in case its reserve comes late
+    elseif Amount.some(hold.ask.amount) then
+      Ledger.close(hold, ZERO, amount, how, 'commit')
+    elseif Step.is_used(hold.ask) then
+      hold.state, hold.charged = 'committed', amount
     else
-      Ledger.close(hold, ZERO, amount, how, Amount.some(hold.ask.amount) and 'commit' or 'add')
+      Ledger.close(hold, ZERO, amount, how, 'add')
     end
     hold.lasting = true
   else
@@ -105,11 +116,12 @@ end
 
 function Step.tick() return behind and 'again' or 'done' end
 
-function Step.find(id)
+function Step.extend(id, seconds)
   if behind then return 'again' end
   local hold = Store.hold(id)
-  if hold then return 'hold', nil, Text.hold(hold) end
-  return 'unknown'
+  if not hold then return 'unknown' end
+  Ledger.extend(hold, seconds)
+  return 'hold', nil, Text.hold(hold)
 end
 
 function Step.control(kind, usd)
@@ -117,17 +129,8 @@ function Step.control(kind, usd)
   return Ledger.control(Text.read_ask(ARGV[4]), kind, usd) and 'done' or 'no dollar limit'
 end
 
-function Step.read()
-  if behind then return 'again' end
-  local rows = {Text.number(ledger.now)}
-  for i, gate in ipairs(Ledger.look_up(Text.read_view(ARGV[2])).gates) do
-    rows[i + 1] = cjson.encode({gate.scope.path, gate.limits, Text.scope(gate.scope)})
-  end
-  return 'readings', table.concat(rows, ',')
-end
-
 local step = name == 'reserve' and Step.reserve or name == 'settle' and Step.settle
-  or name == 'read' and Step.read or name == 'find' and Step.find
+  or name == 'extend' and Step.extend or name == 'restore' and Restore.ledger
   or name == 'control' and Step.control or Step.tick
 local outcome, details, record = step(unpack(given))
 
@@ -145,9 +148,7 @@ end
 
 Store.save()
 if lacking then
-  local spans = {}
-  for span in pairs(lacking) do spans[#spans + 1] = span end
-  return '["periods",[],null,' .. Text.number(ledger.now) .. ',' .. cjson.encode(spans) .. ']'
+  return '["periods",[],null,' .. ledger.now_text .. ',[' .. table.concat(lacking, ',') .. ']]'
 end
 
 local policy
@@ -156,8 +157,7 @@ if first_contact then
   policy = type(info) == 'string' and string.match(info, 'maxmemory_policy:(%S+)')
 end
 
-Store.apply()
-if name == 'tick' then record = Store.head_text() end
+local head = Store.apply()
 local reply = '["' .. outcome .. '",[' .. table.concat(warnings, ',') .. '],' .. Text.quoted(policy)
   .. (details and ',' .. details or '') .. ']\n' .. (record or '')
 if name == 'control' and outcome == 'done' then
@@ -165,4 +165,4 @@ if name == 'control' and outcome == 'done' then
 elseif warnings[1] or outcome == 'refused' and not given[1] then
   Store.remember('call', token, reply)
 end
-return reply
+return reply .. '\t' .. head .. saved .. '\t.'

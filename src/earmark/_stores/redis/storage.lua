@@ -7,21 +7,61 @@ local ENTRIES_PER_TRIM, MOST_TRIMMED = 128, 256
 
 local ledger
 
-function Store.open(clock)
+function Store.new_era()
+  local time = redis.call('TIME')
+  return time[1] * 1000 + math.floor(time[2] / 1000)
+end
+
+-- The head's fields. Those that format 1 lacks are filled in, and the next write migrates it.
+function Store.read_head(clock)
   local row = head_text and cjson.decode(head_text)
     or {'earmark', 1, clock, NEVER, 0, clock, -NEVER, 0, 0, ENTRIES_KEPT, DAYS_KEPT}
+  if row[2] == 1 then
+    row[12], row[13], row[14], row[15] = head_text and 0 or Store.new_era(), 0, row[8], 0
+    row[16], row[17] = head_text and math.floor(row[3] / DAY) or 0, 0
+    row[18] = string.format('[%.17g,0,0,0]', row[6])
+  end
+  return row
+end
+
+function Store.open(clock)
+  local row = Store.read_head(clock)
   ledger = {
-    now = row[3] > clock and row[3] or clock, due = row[4], expiries = row[5], born = row[6],
-    horizon = row[7], written = row[8], first_day = row[9], entries = row[10], days = row[11],
-    scopes = {}, holds = {}, changed = {}, notes = {},
+    now = row[3], due = row[4], expiries = row[5], born = row[6], horizon = row[7],
+    written = row[8], first_day = row[9], entries = row[10], days = row[11], era = row[12],
+    revision = row[13], serial = row[14], tag = row[15], filed = row[16], whole_from = row[17],
+    jumps = row[18], stored = row, scopes = {}, holds = {}, changed = {}, notes = {},
   }
+  if ledger.tag == 0 then -- a wrong clock could put this in the future in format 1
+    ledger.first_day = math.min(ledger.first_day, math.floor(clock / DAY))
+  end
+  local gap = clock - ledger.now
+  if gap > SLACK or gap < -SLACK then
+    Jump.ledger(clock)
+  elseif gap > 0 then
+    ledger.now = clock
+  end
+  ledger.now_text = Text.number(ledger.now)
+end
+
+-- Mirrors `is_rolled_back`. `seen` is a head's era, serial, written, tag and filed.
+function Store.is_rolled_back(seen)
+  if not head_text or ledger.era ~= seen[1] or ledger.serial < seen[2] then return true end
+  if ledger.written < seen[3] then return true end
+  if seen[4] == 0 or ledger.tag == seen[4] then return false end
+  local entry = Keys.entry(string.format('%d-%d', seen[5], seen[3]))
+  local ending = string.format(',%d]', seen[4])
+  return entry and string.sub(entry, -#ending) ~= ending
 end
 
 function Store.head_text()
-  return '["earmark",1,' .. Text.number(ledger.now) .. ',' .. Text.number(ledger.due) .. ','
+  return '["earmark",2,' .. ledger.now_text .. ',' .. Text.number(ledger.due) .. ','
     .. Text.number(ledger.expiries) .. ',' .. Text.number(ledger.born)
     .. ',' .. Text.number(ledger.horizon)
-    .. string.format(',%d,%d,%d,%d]', ledger.written, ledger.first_day, ledger.entries, ledger.days)
+    .. string.format(',%d,%d,%d,%d,%d,%d,%d,%d,%d,%d,"', ledger.written, ledger.first_day,
+      ledger.entries, ledger.days, ledger.era, ledger.revision, ledger.serial + 1, ledger.tag,
+      ledger.filed, ledger.whole_from)
+    .. ledger.jumps .. '"]'
 end
 
 function Store.scope(path)
@@ -46,6 +86,7 @@ function Store.hold(id)
   return ledger.holds[id]
 end
 
+local saved = '' -- the scopes that the step has used, for the client to remember
 local writes, last_write = {nil, nil, nil, nil, nil, nil, nil, nil}, 0
 
 function Store.write(...)
@@ -72,6 +113,7 @@ function Store.save_scope(path, scope)
   if scope.refunded then Scope.advance(scope, ledger.now) end -- so that its warnings can come again
   local text, meters = Text.scope(scope), scope.meters
   if text ~= scope.stored then Store.write('HSET', KEY.scopes, path, text) end
+  saved = saved .. '\t' .. cjson.encode(path) .. '\t' .. text
   for i = 2, #meters do
     if meters[i].repacked and meters[i].first == 0 then
       Store.drop_buckets(meters[i])
@@ -98,7 +140,7 @@ function Store.save_holds()
     local hold = ledger.changed[i]
     Store.write('HSET', KEY.holds, hold.id, Text.hold(hold))
     if hold.state == 'held' then
-      Store.write('ZADD', KEY.leases, Text.number(hold.at + hold.ask.lease), hold.id)
+      Store.write('ZADD', KEY.leases, Text.number(Ledger.lease_end(hold)), hold.id)
     else
       Store.write('ZREM', KEY.leases, hold.id)
       if hold.lasting or hold.expiry > 0 then
@@ -110,8 +152,29 @@ function Store.save_holds()
   end
 end
 
-function Store.count(totals, time, payer, sign, amount, estimated)
-  local field = string.format('%07d', math.floor(time / DAY)) .. payer
+-- Mirrors `zone_of`, but gives the span of the zone's days, and nothing for UTC.
+function Store.local_day(limits)
+  local list = limits and Text.caps_of(limits)
+  for i = 1, list and #list or 0 do
+    local zone = string.match(list[i][4], '^[^r][^:]*:(.*)')
+    if zone and zone ~= 'UTC' then return 'day:' .. zone end
+  end
+end
+
+-- Which part of its UTC day a time is in, if the root's own midnight cuts that day.
+function Store.piece(root, time)
+  local span = Store.local_day(root.limits) or Store.local_day(root.each_child)
+  if not span then return '' end
+  local meter, midnight = Scope.meter(root, span), math.floor(time / DAY) * DAY
+  local start, finish = meter and meter.start, meter and meter.finish
+  if not meter or time < start or time >= finish then start, finish = Meter.bounds(span, time) end
+  start, finish = math.max(0, start - midnight), math.min(DAY, finish - midnight)
+  return finish - start == DAY and '' or string.format('[%d,%d]', start, finish)
+end
+
+function Store.count(totals, time, ask, sign, amount, estimated)
+  local piece = Store.piece(ledger.scopes[ask.view.chains[1][1][1]], time)
+  local field = string.format('%07d', math.floor(time / DAY)) .. ask.payer .. piece
   if not totals[field] then
     local text = redis.call('HGET', KEY.totals, field)
     if not text then Store.write('ZADD', KEY.totals_index, '0', field) end
@@ -122,55 +185,62 @@ function Store.count(totals, time, payer, sign, amount, estimated)
   if estimated then total[4] = total[4] + sign * amount[1] end
 end
 
-function Store.save_notes()
-  local today, totals = ledger.now > 0 and math.floor(ledger.now / DAY) or 0, {}
+function Store.save_notes(today)
+  local totals = {}
+  ledger.filed, ledger.tag = math.max(ledger.filed, today), tonumber(tag)
   for i = 1, #ledger.notes do
     local note = ledger.notes[i]
     ledger.written = ledger.written + 1
-    local id, ask = string.format('%d-%d', today, ledger.written), note.hold.ask
+    local id, ask = string.format('%d-%d', ledger.filed, ledger.written), note.hold.ask
     Store.write('XADD', KEY.history, id, 'entry', Text.entry(note))
-    if note.refunded then Store.count(totals, note.refunded, ask.payer, -1, ask.amount, true) end
-    if note.spends then
-      Store.count(totals, note.time, ask.payer, 1, note.amount, note.estimated)
-    end
+    if note.refunded then Store.count(totals, note.refunded, ask, -1, ask.amount, true) end
+    if note.spends then Store.count(totals, note.time, ask, 1, note.amount, note.estimated) end
   end
   for field, total in pairs(totals) do
     Store.write('HSET', KEY.totals, field, string.format('[%d,%d,%d,%d]', unpack(total)))
   end
 end
 
+-- Mirrors `FileLedger._first_day`.
+function Store.first_day(today, last_time)
+  local day, kept = today, ledger.first_day
+  local by_calendar = (today == last_time + 1 and today or math.min(today, last_time)) - ledger.days
+  if by_calendar <= math.max(kept, math.floor(ledger.stored[6] / DAY)) then return kept end
+  for _ = 1, ledger.days do
+    local before = string.format('(%07d', day)
+    local field = redis.call('ZREVRANGEBYLEX', KEY.totals_index, before, '-', 'LIMIT', 0, 1)[1]
+    if not field then return kept end
+    day = tonumber(string.sub(field, 1, 7))
+  end
+  return math.max(kept, math.min(by_calendar, day))
+end
+
 -- Works out every write. Nothing is changed until `apply`.
 function Store.save()
-  local first_day = math.max(ledger.first_day, math.floor(ledger.now / DAY) - ledger.days)
-  local new_day = first_day ~= ledger.first_day
-  ledger.first_day = first_day
+  local today, last_time = math.floor(ledger.now / DAY), math.floor(ledger.stored[3] / DAY)
+  local new_day = today ~= last_time or ledger.days ~= ledger.stored[11]
+  if new_day then ledger.first_day = Store.first_day(today, last_time) end
   if new_day or ledger.written % ENTRIES_PER_TRIM + #ledger.notes >= ENTRIES_PER_TRIM then
     Store.trim(MOST_TRIMMED + #ledger.notes)
   end
   Store.save_scopes()
   if ledger.keys then Store.save_keys() end
   Store.save_holds()
-  if ledger.notes[1] then Store.save_notes() end
+  if ledger.notes[1] then Store.save_notes(today) end
 end
 
+-- Gives the head as it then stands.
 function Store.apply()
   -- A server that is out of memory or read-only refuses a script's first write, or none.
-  redis.call('SET', KEY.head, Store.head_text())
+  local head = Store.head_text()
+  redis.call('SET', KEY.head, head)
   for i = 1, last_write do redis.call(unpack(writes[i])) end
   if ledger.swept then
     ledger.due = math.min(Store.soonest(KEY.leases), Store.soonest(KEY.timers))
-    redis.call('SET', KEY.head, Store.head_text())
+    head = Store.head_text()
+    redis.call('SET', KEY.head, head)
   end
-end
-
--- What is wrong with the keys, if anything. Without a head, there should be none.
-function Store.misfit_key()
-  local types = {'string', 'hash', 'hash', 'hash', 'zset', 'hash', 'zset', 'list', 'zset', 'hash',
-    'stream', 'hash', 'zset'}
-  for i, key in ipairs(KEYS) do
-    local found = redis.call('TYPE', key).ok
-    if found ~= 'none' and not (head_text and found == types[i]) then return key end
-  end
+  return head
 end
 
 function Store.forget(scope)
@@ -192,6 +262,13 @@ end
 function Store.set_key(name, use)
   ledger.keys = ledger.keys or {}
   ledger.keys[name] = use
+end
+
+-- A used key's timer has run out. If it was a jump in time that did it, the key stays a while.
+function Store.drop_key(name)
+  local use, trusted, doubted_until = Store.key_use(name), Jump.trusted()
+  if not use or use[2] <= trusted then return Store.set_key(name, false) end
+  Store.write('ZADD', KEY.timers, Text.number(math.max(use[2], doubted_until)), 'k' .. name)
 end
 
 function Store.save_keys()
@@ -228,7 +305,7 @@ function Store.trim(most)
     Store.write('LTRIM', KEY.settled, Text.number(surplus), '-1')
   end
   local size = redis.call('ZCARD', KEY.lasting)
-  local long_ago = '(' .. Text.number(ledger.now - LASTING_SECONDS)
+  local long_ago = '(' .. Text.number(Jump.trusted() - LASTING_SECONDS)
   local aged = redis.call('ZCOUNT', KEY.lasting, '-inf', long_ago)
   surplus = math.min(most, size - SETTLED_KEPT, math.max(aged, size - LASTING_KEPT))
   if surplus > 0 then

@@ -1,16 +1,18 @@
 """What a shared store's file or server must do. Every step may safely be sent twice."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Final, NamedTuple, Protocol
 
 from ..._rules.entries import Control
 from ..._rules.holds import Hold, Link, View
-from ..._rules.scopes import Crossing, Reading, Scope
+from ..._rules.ledger import Jumps
+from ..._rules.meters import NEVER
+from ..._rules.scopes import Crossing, Scope
 from ..._rules.tally import Tally
 from ..base import Clock, Retention, new_id
 
-FORMAT: Final = 1
+FORMAT: Final = 2
 PAGE: Final = 1000  # rows read at a time
 
 
@@ -20,6 +22,13 @@ class Outage(Exception):
     def __init__(self, why: str, *, sent: bool = True) -> None:
         super().__init__(why)
         self.sent = sent
+
+
+class ReadOnly(Outage):
+    """The store may be read, but not written."""
+
+    def __init__(self, why: str) -> None:
+        super().__init__(why, sent=False)
 
 
 class Unusable(Outage):
@@ -36,12 +45,16 @@ class Missing(Unusable):
         super().__init__("has no such budget")
 
 
+class RolledBack(Exception):
+    """The ledger lacks something that the step has `seen`, so the step was not taken."""
+
+
 def damaged(detail: str) -> Unusable:
     return Unusable(f"is damaged ({detail}); restore it from a backup, or use another store")
 
 
 def other_format(found: object) -> Unusable:
-    return Unusable(f"has format {found}, but this release reads format {FORMAT}; upgrade earmark")
+    return Unusable(f"has format {found}, but this release reads up to {FORMAT}; upgrade earmark")
 
 
 class Head(NamedTuple):
@@ -50,18 +63,45 @@ class Head(NamedTuple):
     now: float
     due: float
     expiries: int
-    born: float  # when it was created
+    born: float  # when it was created, or any earlier time that it has jumped to
     horizon: float  # every hold that it has forgotten was taken at or before this
     written: int  # how many history entries it has ever had
     first_day: int  # the oldest UTC day that retention has left
     entries: int
     days: int
+    era: int  # higher for a ledger that was made or restored later
+    revision: int  # how many times it has been found rolled back
+    serial: int  # how many steps it has taken
+    tag: int  # from the step that wrote its last history entry, which has it too
+    filed: int  # the latest UTC day on which it has written history
+    whole_from: int  # the last time that spend was restored, which history and totals lack
+    jumps: Jumps
+
+
+class Look(NamedTuple):
+    """Part of a ledger, as it stood at one moment."""
+
+    clock: float
+    head: Head | None  # if there is such a ledger
+    rolled_back: bool
+    scopes: dict[str, Scope]
+    texts: dict[str, str]  # the same, as stored
+    hold: Hold | None
 
 
 class Step:
-    """What goes with every request, and the warnings that come back."""
+    """What goes with every request, and what comes back with every answer."""
 
-    __slots__ = ("clock", "crossings", "declarations", "retention", "token", "view")
+    __slots__ = (
+        "clock",
+        "crossings",
+        "declarations",
+        "retention",
+        "saved",
+        "seen",
+        "token",
+        "view",
+    )
 
     def __init__(self, view: View, clock: Clock | None) -> None:
         self.view = view
@@ -70,13 +110,21 @@ class Step:
         self.declarations: Sequence[Link] = ()
         self.retention: Retention | None = None
         self.crossings: Sequence[tuple[int, Crossing]] = ()
+        self.seen: Head | None = None  # the latest that this process knows of
+        self.saved: tuple[Head, Mapping[str, str]] | None = None  # with the scopes that it used
+
+    @property
+    def tag(self) -> int:
+        return self.token % (1 << 40) + 1
 
 
 class Backend(ABC):
-    """One root's ledger. Any method may raise `Outage`. One that takes a `Step` is atomic."""
+    """One root's ledger. Any method may raise `Outage`. One that takes a `Step` is an atomic
+    write, and may raise `RolledBack`. The others write nothing.
+    """
 
     @abstractmethod
-    def tick(self, step: Step) -> Head:
+    def tick(self, step: Step) -> None:
         """Expire what is overdue, and nothing more."""
 
     @abstractmethod
@@ -97,30 +145,34 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def find(self, step: Step, id: int) -> Hold | None: ...
+    def extend(self, step: Step, id: int, seconds: float) -> Hold | None:
+        """Extend the hold if it is open, and return it as it then stands."""
 
     @abstractmethod
     def control(self, step: Step, kind: Control, usd: int) -> None: ...
 
     @abstractmethod
-    def read(self, step: Step) -> list[Reading]: ...
+    def restore(self, step: Step, lost: Head, scopes: Sequence[Scope]) -> None:
+        """Put back these scopes, as they were seen in a ledger that had the head `lost`."""
 
     @abstractmethod
-    def scope(self, path: str) -> Scope | None: ...
+    def look(self, clock: Clock | None, paths: Iterable[str], seen: Head | None, id: int) -> Look:
+        """The head, those of the scopes that are stored, and any hold with this id."""
 
     @abstractmethod
     def scopes(self, below: str) -> Iterable[Scope]: ...
 
     @abstractmethod
-    def open_holds(self) -> Iterable[Hold]: ...
+    def open_holds(self, until: float = NEVER) -> list[Hold]:
+        """Those whose leases end by `until`."""
 
     @abstractmethod
     def history(self) -> Iterator[tuple[int, int, str]]:
-        """Each entry's number, the UTC day it was written and its text, newest first."""
+        """Each entry's number, the UTC day it is filed under and its text, newest first."""
 
     @abstractmethod
     def totals(self, first: int, last: int) -> Iterator[tuple[int, str, Sequence[int]]]:
-        """For each of these UTC days and each payer: usd, tokens, calls and estimated usd."""
+        """For each of these UTC days and each piece: usd, tokens, calls and estimated usd."""
 
 
 class Place(Hashable, Protocol):

@@ -26,6 +26,7 @@ from ..._runtime.log import log_failure, logger
 from ..base import Clock, Retention, announce
 from .backend import Outage, Place, Step
 from .incidents import Incident, Incidents
+from .witness import Witness
 
 T = TypeVar("T")
 
@@ -51,6 +52,7 @@ class Channel:
         self.root = root
         self.name = place.name
         self.backend = place.backend(root, create)
+        self.witness = Witness(self.backend, self.describe(""), watching=create)
         self.users: weakref.WeakSet[object] = weakref.WeakSet()
         self._budget = (place.identity, root)
         self._declarations: dict[str, Link] = {}
@@ -133,7 +135,7 @@ class Channel:
     def _attempt(self, step: Step, work: Callable[[Step], T]) -> T:
         started = time.monotonic()
         try:
-            result = work(step)
+            result = self.witness.take(step, work)
         except Outage as failure:
             self._fail(failure, time.monotonic() - started, step.clock)
             raise
@@ -164,7 +166,7 @@ class Channel:
             logger.warning("%s", self.describe(failure))
         self._watch()
 
-    def describe(self, failure: Outage) -> str:
+    def describe(self, failure: Outage | str) -> str:
         return printable(f"the store for {self.root}, {self.name}, {failure}")
 
     def _catch_up(self) -> None:

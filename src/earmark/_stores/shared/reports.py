@@ -1,64 +1,106 @@
 """History within its retention, and the spend over a range of time."""
 
-from collections.abc import Iterator
-from math import ceil, floor
+from collections.abc import Iterable, Iterator
+from datetime import datetime, tzinfo
+from itertools import groupby, pairwise
+from typing import Final, TypeAlias
 
-from ..._rules.entries import DAY, Entry, Spend, spends
+from ..._rules.entries import DAY, Entry, Spend, spends, to_entry
+from ..._rules.meters import NEVER
 from ..base import Spending
 from .backend import Backend, Head
-from .formats import read_entry, read_payer
+from .formats import read_entry, read_piece
+from .glance import Glance
+
+Range: TypeAlias = tuple[float, float]
+
+_LAST_DAY: Final = 9_999_998  # a day has seven digits in Redis
 
 
-def retained(backend: Backend, head: Head) -> Iterator[tuple[int, Entry]]:
-    """Numbered entries, newest first. Stores trim in batches, so they may have a few more."""
-    oldest = None
+def history(backend: Backend, ledger: Glance) -> Iterator[Entry]:
+    """Newest first, beginning with the expiries that the next write will record."""
+    unwritten = [to_entry(note) for note in reversed(ledger.notes)][: ledger.head.entries]
+    yield from unwritten
+    if ledger.stored:
+        head = ledger.head._replace(entries=ledger.head.entries - len(unwritten))
+        yield from (entry for _, _, entry in _retained(backend, head))
+
+
+def _retained(backend: Backend, head: Head) -> Iterator[tuple[int, int, Entry]]:
+    """Entries with their numbers and days. Stores trim in batches, so they may have a few more."""
     for number, day, text in backend.history():
-        if oldest is None:
-            oldest = number - head.entries + 1
-        if number < oldest or day < head.first_day:
+        if number <= head.written - head.entries or day < head.first_day:
             return
-        yield number, read_entry(text)
+        if number <= head.written:
+            yield number, day, read_entry(text)
 
 
-def spending(backend: Backend, head: Head, since: float | None, until: float | None) -> Spending:
-    """Whole UTC days come from the daily totals, and the ends of the range from history."""
+def spending(
+    backend: Backend, ledger: Glance, since: float | None, until: float | None, zone: tzinfo | None
+) -> Spending:
+    """Totals give the pieces of days that lie within the range, and history gives the rest.
+
+    With a `zone`, a piece must also lie within one of its days.
+    """
+    head, gaps = ledger.head, []
+    # A piece is as good as within the range if that only leaves out time with nothing dated in it.
+    start = -NEVER if since is None or since <= head.born else since
+    stop = NEVER if until is None or until > max(head.now, head.jumps.ahead) else until
     kept_from = head.first_day * DAY
-    # A day is as good as whole if the range only leaves out time in which nothing can be dated.
-    if since is None or since <= head.born:
-        since = floor(head.born / DAY) * DAY
-    if until is None or until > head.now:
-        until = (floor(head.now / DAY) + 1) * DAY
-    complete_from = float(kept_from) if since < min(kept_from, until) else None
-    since = max(since, kept_from)
-    first, end = ceil(since / DAY), floor(until / DAY)
-    found = []
-    for day, payer, (usd, tokens, calls, estimated) in backend.totals(first, end - 1):
-        if usd or tokens or calls:
-            paths, label = read_payer(payer)
-            found.append(Spend(day * DAY, tuple(paths), label, usd, tokens, calls, estimated))
-    ends = [(since, until)] if first > end else [(since, first * DAY), (end * DAY, until)]
-    ends = [(start, stop) for start, stop in ends if start < stop]
-    if ends:
-        parts, whole_after = _from_history(backend, head, ends)
-        found += parts
-        for start, stop in ends:
-            if whole_after is not None and whole_after >= start:
-                # Whole days follow the first end. Nothing follows the last.
-                complete_from = min(whole_after, stop) if stop < until else whole_after
-    return Spending(found, complete_from)
+    if head.born < kept_from and start < min(kept_from, stop):
+        gaps.append(float(kept_from))
+    if head.whole_from and (since or 0) < head.whole_from:
+        gaps.append(float(head.whole_from))
+    unwritten = (spend for note in ledger.notes for spend in spends(to_entry(note)))
+    found = [s for s in unwritten if (since or 0) <= s.time < (NEVER if until is None else until)]
+    days = (max(head.first_day, int(max(start, 0) // DAY)), int(min(stop // DAY, _LAST_DAY)))
+    cut: dict[Range, list[Spend] | None] = {}
+    for (first, last), part in _pieces(backend, *days) if ledger.stored else ():
+        within = start <= first and last <= stop
+        if within and (zone is None or _date(first, zone) == _date(last - 1, zone)):
+            found += part
+        elif max(first, start) < min(last, stop):
+            cut[max(first, start), min(last, stop)] = part if within else None
+    if cut:
+        recorded, whole_after = _from_history(backend, head, min(cut)[0])
+        for (first, last), totals in cut.items():
+            whole = whole_after is None or whole_after < first
+            if whole_after is not None and not whole:
+                gaps.append(min(whole_after, last) if last < stop else whole_after)
+            if whole or totals is None:
+                found += [spend for spend in recorded if first <= spend.time < last]
+            else:
+                found += totals  # the right sum, though some of it belongs to the next day
+    return Spending(found, max(gaps, default=None))
 
 
-def _from_history(
-    backend: Backend, head: Head, ranges: list[tuple[float, float]]
-) -> tuple[list[Spend], float | None]:
-    """The spend in `ranges`, and the time after which history is whole, unless it all is."""
+def _date(time: float, zone: tzinfo) -> object:
+    return datetime.fromtimestamp(time, zone).date()
+
+
+def _pieces(backend: Backend, first: int, last: int) -> Iterable[tuple[Range, list[Spend]]]:
+    """Each UTC day's totals, in the pieces that the root's own midnight cut it into."""
+    for day, rows in groupby(backend.totals(first, last), key=lambda row: row[0]):
+        pieces: dict[Range, list[Spend]] = {}
+        for _, text, (usd, tokens, calls, estimated) in rows:
+            if usd or tokens or calls:
+                paths, label, start, end = read_piece(text)
+                spend = Spend(day * DAY + start, paths, label, usd, tokens, calls, estimated)
+                pieces.setdefault((spend.time, day * DAY + end), []).append(spend)
+        if any(a[1] > b[0] for a, b in pairwise(sorted(pieces))):  # the zone changed that day
+            whole = [s._replace(time=day * DAY) for part in pieces.values() for s in part]
+            pieces = {(day * DAY, (day + 1) * DAY): whole}
+        yield from pieces.items()
+
+
+def _from_history(backend: Backend, head: Head, since: float) -> tuple[list[Spend], float | None]:
+    """The spend from `since` on, and the time after which history is whole, unless it all is."""
     found: list[Spend] = []
-    whole_after, number = head.now, head.written + 1
-    for number, entry in retained(backend, head):  # noqa: B007
-        found += [s for s in spends(entry) if any(a <= s.time < b for a, b in ranges)]
-        # No spend is dated later than it was written, and only an expiry's entry is backdated.
-        if entry.kind != "expiry":
+    whole_after, number = max(head.now, head.jumps.ahead), head.written + 1
+    for number, day, entry in _retained(backend, head):  # noqa: B007
+        if (day + 1) * DAY <= since:  # nothing is dated later than the day it is filed under
+            return found, None
+        found += [spend for spend in spends(entry) if spend.time >= since]
+        if entry.kind != "expiry":  # which is backdated
             whole_after = entry.time
-            if whole_after < ranges[0][0]:
-                break
     return found, None if number == 1 else whole_after

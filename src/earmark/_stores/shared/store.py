@@ -3,12 +3,13 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from datetime import tzinfo
 from functools import partial
-from typing import Final, TypeVar
+from typing import TypeVar
 from weakref import WeakKeyDictionary
 
 from ..._rules.entries import Control, Entry
-from ..._rules.errors import DuplicateCallError, StoreUnavailableError
+from ..._rules.errors import StoreUnavailableError
 from ..._rules.grace import Grace, OutagePolicy
 from ..._rules.holds import (
     RELEASED,
@@ -18,33 +19,28 @@ from ..._rules.holds import (
     Link,
     State,
     View,
+    check_extensible,
     id_text,
     needs_settling,
     unknown_hold,
 )
 from ..._rules.names import printable
-from ..._rules.scopes import Reading, Scope
+from ..._rules.scopes import Reading
 from ..._rules.tally import Tally, unpack
-from ..._rules.wording import duration
 from ..._runtime.forks import notice_fork
 from ..._runtime.log import logger
 from ..base import Clock, Retention, Spending, Store, new_id, outermost_hook, read_stored, warn
 from . import reports
-from .backend import Head, Missing, Outage, Place, Step, Unusable
+from .backend import Missing, Outage, Place, ReadOnly, Step, Unusable
 from .channel import Channel, Write, channel_to
+from .glance import Glance, glance
 from .offline import Loan, Loans
+from .stored import zone_of
+from .witness import take_regardless
 
 T = TypeVar("T")
 
-_FAR_AHEAD_SECONDS: Final = 3600
-
 _loans: WeakKeyDictionary[Channel, Loans] = WeakKeyDictionary()
-
-
-def is_gone(scope: Scope, now: float) -> bool:
-    """Whether a stored scope only awaits its turn to be forgotten. Stores do a few at a time."""
-    due = scope.review is not None and scope.review <= now
-    return due and not scope.held and scope.idle_at(now) <= now
 
 
 class SharedStore(Store):
@@ -62,7 +58,7 @@ class SharedStore(Store):
         self.identity = (place.identity, root)
         self.clock = clock
         self._policy = policy
-        self._warned_of_time = False
+        self._create = create
         self._terms = (place, root, clock, policy, retention)
         self._made, self._in_use = time.monotonic(), place.in_use()
         self._channel = channel_to(place, root, create)
@@ -89,6 +85,17 @@ class SharedStore(Store):
             if news:
                 warn(hook, {**self._unavailable(failure).event, "action": "warned"})
             raise
+        finally:
+            self._tell_of_loss(step.view)
+
+    def _tell_of_loss(self, view: View) -> None:
+        witness = self._channel.witness
+        if witness.loss is not None and (hook := outermost_hook(view)) is not None:
+            with self._channel.lock:
+                news = witness.loss.is_news_to(hook, self._made)
+            if news:
+                error = StoreUnavailableError(witness.message, scope=self._channel.root)
+                warn(hook, {**error.event, "action": "warned"})
 
     # Reserving.
 
@@ -110,9 +117,9 @@ class SharedStore(Store):
     def _take(self, holds: list[Hold], quiet: bool, batch: bool) -> Hold | None:
         step = Step(holds[0].ask.view, self.clock)
         try:
-            now = (self.clock or time.time)()
             twin = self._run(step, lambda s: self._backend.reserve(s, holds, quiet, batch))
-            self._check_time((twin or holds[0]).at - now)
+            for hold in holds if twin is None else ():
+                self._channel.witness.hold(hold)
             return twin
         except Outage as error:
             failure = error
@@ -128,16 +135,6 @@ class SharedStore(Store):
         if twin is not None and failure.sent:
             self._disown(holds)
         return twin
-
-    def _check_time(self, ahead: float) -> None:
-        if ahead > _FAR_AHEAD_SECONDS and not self._warned_of_time:
-            self._warned_of_time = True
-            logger.warning(
-                "%s is dated %s ahead of this process's clock; if a wrong clock put it there, "
-                "no spend rolls off and no lease ends until that time comes",
-                printable(self._channel.root),
-                duration(ahead),
-            )
 
     def _disown(self, holds: list[Hold]) -> None:
         """Release holds that may have been taken, or may yet be by a request that is on its way."""
@@ -173,13 +170,8 @@ class SharedStore(Store):
         return None
 
     def _record(self, hold: Hold, step: Step) -> None:
-        """Tell the store of a hold that was granted without it. No cap may refuse it now."""
-        ask = hold.ask
-        for key in (ask.key, None):  # another process may have taken the key meanwhile
-            forced = Hold(hold.id, Ask(ask.view, ask.amount, ask.lease, ask.label, key, units=0))
-            with suppress(DuplicateCallError):
-                self._backend.reserve(step, [forced], True, False)
-                break
+        """Tell the store of a hold that was granted without it."""
+        take_regardless(self._backend, hold, step)
         with self._channel.lock:
             # Its `at` stays unset: a hold that was granted offline can always be adopted.
             self._loans.open.pop(hold.id, None)
@@ -197,8 +189,10 @@ class SharedStore(Store):
         else:
             self._settle(view, id, None, amount, how)
 
-    def add(self, view: View, amount: Tally) -> None:
-        hold = Hold(new_id(), Ask(view, 0))
+    def add(
+        self, view: View, amount: Tally, key: str | None = None, label: str | None = None
+    ) -> None:
+        hold = Hold(new_id(), Ask(view, 0, 0.0, label, key))
         self._settle(view, hold.id, hold, amount, SUCCEEDED)
 
     def _settle(
@@ -231,6 +225,7 @@ class SharedStore(Store):
     ) -> Write:
         def work(step: Step) -> None:
             stored = self._backend.settle(step, id, hold, amount, how)
+            self._channel.witness.open.pop(id, None)
             if stored is not None:
                 if hold is not None:
                     hold.charged, hold.state = stored.charged, stored.state
@@ -246,10 +241,21 @@ class SharedStore(Store):
 
         return Write(Step(view, self.clock), work, 0 if how & RELEASED else unpack(amount or 0)[0])
 
+    def extend(self, hold: Hold, seconds: float) -> None:
+        if hold.state != "held":
+            check_extensible(hold)
+        step = Step(hold.ask.view, self.clock)
+        with self._needing_store():
+            stored = self._run(step, lambda s: self._backend.extend(s, hold.id, seconds))
+        if stored is None:
+            raise unknown_hold(id_text(hold.id))
+        check_extensible(stored)
+        hold.extended = stored.extended
+
     def state(self, hold: Hold) -> State:
         if hold.state in ("held", "expired"):
             with suppress(StoreUnavailableError):
-                stored = self._step(hold.ask.view, lambda step: self._backend.find(step, hold.id))
+                stored = self._glance(hold.ask.view, id=hold.id).find(hold.id)
                 with self._channel.lock:
                     if stored is not None and hold.state in ("held", "expired"):
                         hold.charged, hold.state = stored.charged, stored.state
@@ -265,62 +271,82 @@ class SharedStore(Store):
             raise self._unavailable(failure, advice=advice) from None
 
     def read(self, view: View) -> list[Reading]:
-        return self._step(view, self._backend.read)
+        ledger = self._glance(view)
+        return ledger.read(ledger.clock, View(*view.chains))  # a view keeps what it looks up
 
     def exists(self, path: str) -> bool:
-        with self._reading():
-            try:
-                head = self._run(Step(View(), self.clock), self._backend.tick)
-            except Missing:
-                return False
-            scope = self._backend.scope(path)
-        return scope is not None and not is_gone(scope, head.now)
+        ledger = self._glance(View.of(path), must_exist=False)
+        scope = ledger.scope(path)
+        return scope is not None and not scope.is_idle(ledger.now)
+
+    def written(self, view: View) -> int:
+        """How many history entries the whole ledger has ever had."""
+        ledger = self._glance(view)
+        return ledger.head.written + len(ledger.notes)
+
+    def zone(self, view: View) -> str:
+        """The zone, besides UTC, in which the budget's days are totalled."""
+        return zone_of(self._glance(view).scope(self._channel.root))
 
     def survey(self, view: View) -> list[Reading]:
-        head, top = self._tick(view), view.paths[0]
-        with self._reading():
-            below = {s.path: s for s in self._backend.scopes(top) if not is_gone(s, head.now)}
-            parents = {top: self._backend.scope(top), **below}
+        ledger, top = self._glance(view), view.paths[0]
+        with self._needing_store():
+            below = {s.path: s for s in (self._backend.scopes(top) if ledger.stored else ())}
+        below |= {path: s for path, s in ledger.scopes.items() if path.startswith(f"{top}/")}
+        parents = {top: ledger.scope(top), **below}
         return [
-            # Another process may have spent since the tick.
-            read_stored(
-                scope,
-                parents.get(path.rpartition("/")[0]),
-                max(head.now, scope.last),
-                head.expiries,
-            )
+            read_stored(scope, parents.get(path.rpartition("/")[0]), now, ledger.expiries)
             for path, scope in below.items()
+            if not scope.is_idle(now := ledger.time_of(scope))
         ]
 
     def holds(self, view: View) -> list[Hold]:
-        self._tick(view)
-        with self._reading():
-            return sorted(self._backend.open_holds(), key=lambda hold: (hold.at, hold.id))
+        holds = self._glance(view, every_hold=True).open.values()
+        return sorted(holds, key=lambda hold: (hold.at, hold.id))
 
     def entries(self, view: View) -> Iterator[Entry]:
-        head = self._tick(view)
+        ledger = self._glance(view)
 
         def pages() -> Iterator[Entry]:
-            with self._reading():
-                yield from (entry for _, entry in reports.retained(self._backend, head))
+            with self._needing_store():
+                yield from reports.history(self._backend, ledger)
 
         return pages()
 
-    def spending(self, view: View, since: float | None, until: float | None) -> Spending:
-        """What the whole ledger spent from `since` until just before `until`."""
-        head = self._tick(view)
-        with self._reading():
-            return reports.spending(self._backend, head, since, until)
+    def spending(
+        self, view: View, since: float | None, until: float | None, days_in: tzinfo | None = None
+    ) -> Spending:
+        """What the whole ledger spent from `since` until just before `until`.
 
-    def _tick(self, view: View) -> Head:
-        return self._step(view, self._backend.tick)
+        With `days_in`, each part is dated on its own day in that zone.
+        """
+        ledger = self._glance(view)
+        while True:
+            with self._needing_store():
+                found = reports.spending(self._backend, ledger, since, until, days_in)
+            # If a writer has recorded the expiries meanwhile, they may have been counted twice.
+            expiries = ledger.head.expiries
+            if not ledger.notes or (ledger := self._glance(view)).head.expiries == expiries:
+                return found
 
-    def _step(self, view: View, work: Callable[[Step], T]) -> T:
-        with self._reading():
-            return self._run(Step(view, self.clock), work)
+    def _glance(
+        self, view: View, *, id: int = 0, every_hold: bool = False, must_exist: bool = True
+    ) -> Glance:
+        """Writes only what this process has yet to: its declarations, and an outage's backlog."""
+        channel, paths = self._channel, [link.path for chain in view.chains for link in chain]
+        with self._needing_store():
+            if channel.pending():
+                with suppress(ReadOnly):
+                    self._run(Step(view, self.clock), self._backend.tick)
+            about = (self._backend, channel.witness, self.clock, paths)
+            ledger = glance(*about, id=id, every_hold=every_hold)
+            if must_exist and not (ledger.stored or self._create):
+                raise Missing
+        self._tell_of_loss(view)
+        return ledger
 
     @contextmanager
-    def _reading(self) -> Iterator[None]:
+    def _needing_store(self) -> Iterator[None]:
         try:
             yield
         except Outage as failure:

@@ -2,20 +2,24 @@
 
 import sqlite3
 import time
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from copy import copy, deepcopy
 from functools import partial
-from typing import Any, Final, TypeVar
+from typing import Any, Final, TypeVar, cast
 from weakref import WeakValueDictionary
 
 from ..._rules.entries import Control
 from ..._rules.errors import EarmarkError
-from ..._rules.holds import Hold
-from ..._rules.scopes import Reading, Scope
+from ..._rules.holds import Hold, id_text
+from ..._rules.meters import NEVER
+from ..._rules.scopes import Scope
 from ..._rules.tally import Tally
+from ..base import Clock
 from ..shared import formats
-from ..shared.backend import PAGE, Backend, Head, Step
-from .database import Database, database_at
-from .ledger import OPEN, FileLedger, load_buckets
+from ..shared.backend import PAGE, Backend, Head, Look, Step
+from ..shared.stored import is_rolled_back
+from .database import Absent, Database, database_at
+from .ledger import OPEN, FileLedger, load_buckets, load_entry, next_ledger
 
 T = TypeVar("T")
 
@@ -60,13 +64,13 @@ class FileBackend(Backend):
         work: Callable[[FileLedger, float], T],
         warns: bool = True,
         refusals: type[Exception] = EarmarkError,
-    ) -> tuple[T, Head]:
+    ) -> T:
         # The user's clock is read first, because no lock may be held while user code runs.
         given = None if step.clock is None else float(step.clock())
 
-        def transaction(cursor: sqlite3.Cursor) -> tuple[Any, Any, Any, Head]:
+        def transaction(cursor: sqlite3.Cursor) -> tuple[T | None, Exception | None, Any, Any]:
             clock = time.time() if given is None else given
-            ledger = FileLedger(cursor, self._database.memo, self._root, clock, self._create)
+            ledger = FileLedger(cursor, self._database.memo, self._root, step, clock, self._create)
             for link in step.declarations:
                 ledger.declare(clock, link)
             if step.retention is not None:
@@ -78,16 +82,18 @@ class FileBackend(Backend):
                 refusal = error
             if step.view.warners and (warns or refusal):
                 crossings = ledger.crossings(clock, step.view)
-            return result, refusal, crossings, ledger.save()
+            return result, refusal, crossings, (ledger.save(), ledger.texts)
 
-        result, refusal, crossings, head = self._database.transact(transaction, create=self._create)
-        step.crossings = crossings or ()
+        result, refusal, crossings, saved = self._database.transact(
+            transaction, create=self._create
+        )
+        step.crossings, step.saved = crossings or (), saved
         if refusal is not None:
             raise refusal
-        return result, head
+        return cast(T, result)
 
-    def tick(self, step: Step) -> Head:
-        return self._step(step, lambda ledger, clock: None)[1]
+    def tick(self, step: Step) -> None:
+        self._step(step, lambda ledger, clock: None)
 
     def reserve(self, step: Step, holds: Sequence[Hold], quiet: bool, batch: bool) -> Hold | None:
         def work(ledger: FileLedger, clock: float) -> Hold:
@@ -101,7 +107,7 @@ class FileBackend(Backend):
             ledger.reserve_all(clock, copies, quiet)
             return copies[0]
 
-        taken, _ = self._step(step, work, warns=batch)
+        taken = self._step(step, work, warns=batch)
         if taken.id != holds[0].id:
             return taken
         for hold in holds:
@@ -111,10 +117,15 @@ class FileBackend(Backend):
     def settle(
         self, step: Step, id: int, hold: Hold | None, amount: Tally | None, how: int
     ) -> Hold | None:
-        return self._step(step, lambda ledger, now: ledger.conclude(now, id, hold, amount, how))[0]
+        return self._step(step, lambda ledger, now: ledger.conclude(now, id, hold, amount, how))
 
-    def find(self, step: Step, id: int) -> Hold | None:
-        return self._step(step, lambda ledger, clock: ledger.find(id))[0]
+    def extend(self, step: Step, id: int, seconds: float) -> Hold | None:
+        def work(ledger: FileLedger, clock: float) -> Hold | None:
+            if (hold := ledger.find(id)) is not None:
+                ledger.extend(clock, hold, seconds)
+            return copy(hold)  # the file's memo keeps the hold itself
+
+        return self._step(step, work)
 
     def control(self, step: Step, kind: Control, usd: int) -> None:
         self._step(
@@ -123,8 +134,8 @@ class FileBackend(Backend):
             refusals=ValueError,
         )
 
-    def read(self, step: Step) -> list[Reading]:
-        return self._step(step, lambda ledger, clock: ledger.read(clock, step.view))[0]
+    def restore(self, step: Step, lost: Head, scopes: Sequence[Scope]) -> None:
+        self._step(step, lambda ledger, clock: ledger.restore(lost, deepcopy(scopes)))
 
     # Reading takes no write lock, and lets this process's calls in between pages.
 
@@ -145,8 +156,42 @@ class FileBackend(Backend):
 
         return self._look(work)
 
-    def scope(self, path: str) -> Scope | None:
-        return next(iter(self._scopes("path = ?", path)), None)
+    def look(self, clock: Clock | None, paths: Iterable[str], seen: Head | None, id: int) -> Look:
+        given = None if clock is None else float(clock())
+
+        def absent() -> Look:
+            return Look(time.time() if given is None else given, None, bool(seen), {}, {}, None)
+
+        def work(cursor: sqlite3.Cursor) -> Look:
+            def first(table: str, column: str, name: str, value: str) -> str | None:
+                query = f"SELECT {column} FROM {table} WHERE ledger = ? AND {name} = ?"
+                return next(
+                    (row[0] for row in cursor.execute(query, (ledger, value)).fetchall()), None
+                )
+
+            query = "SELECT ledger, head FROM ledgers WHERE root = ?"
+            if (row := cursor.execute(query, (self._root,)).fetchone()) is None:
+                next_ledger(cursor)
+                return absent()
+            ledger, head = row[0], formats.read_head(row[1])
+            texts = {p: text for p in paths if (text := first("scopes", "state", "path", p))}
+            buckets = partial(load_buckets, cursor, ledger)
+            record = first("holds", "record", "id", id_text(id)) if id else None
+            return Look(
+                time.time() if given is None else given,
+                head,
+                is_rolled_back(head, seen, partial(load_entry, cursor, ledger)),
+                {path: formats.read_scope(path, text, buckets) for path, text in texts.items()},
+                texts,
+                None if record is None else formats.read_hold(id, record),
+            )
+
+        try:
+            return self._look(work)
+        except Absent:
+            if not self._create:
+                raise
+            return absent()
 
     def scopes(self, below: str) -> Iterator[Scope]:
         after, end = f"{below}/", f"{below}0"  # "0" is the character after "/"
@@ -154,11 +199,13 @@ class FileBackend(Backend):
             yield from page
             after = page[-1].path
 
-    def open_holds(self) -> list[Hold]:
+    def open_holds(self, until: float = NEVER) -> list[Hold]:
         query = (
             f"SELECT id, record FROM holds INDEXED BY holds_in_order WHERE {_LEDGER} AND queue = ?"
+            " AND place <= ?"
         )
-        return [formats.read_hold(int(id, 16), record) for id, record in self._rows(query, OPEN)]
+        rows = self._rows(query, OPEN, until)
+        return [formats.read_hold(int(id, 16), record) for id, record in rows]
 
     def history(self) -> Iterator[tuple[int, int, str]]:
         query = (

@@ -13,7 +13,7 @@ from typing import Any, Final, TypeVar
 from weakref import WeakValueDictionary, ref
 
 from ..._runtime.forks import notice_fork, watch_forks
-from ..shared.backend import Outage, Unusable, damaged
+from ..shared.backend import FORMAT, Outage, ReadOnly, Unusable, damaged
 from . import files, schema
 
 T = TypeVar("T")
@@ -184,9 +184,12 @@ class Database:
                 self._steps += 1
             cursor.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
             if (changes := cursor.execute("PRAGMA data_version").fetchone()[0]) != self._changes:
-                schema.check_format(cursor)  # whoever has written may have been a later release
                 self.memo.clear()
-                self._changes = changes
+                # Whoever has written may have been a later release.
+                if schema.check_format(cursor) == FORMAT:
+                    self._changes = changes
+                elif writes:
+                    schema.migrate(cursor)
             result = work(cursor)
             cursor.execute("COMMIT")
         except BaseException:
@@ -220,7 +223,7 @@ class Database:
         self.close()
         if os.path.isfile(self.path) and not os.access(self.path, os.W_OK):
             # SQLite would open it, and leave helper files that stay read-only after it is mended.
-            raise Outage("cannot be written; check its permissions", sent=False)
+            raise ReadOnly("cannot be written; check its permissions")
         before = files.inode(self.path)
         connection = files.connect(self.path, "mode=rwc" if create else "mode=rw")
         try:
@@ -276,6 +279,8 @@ class Database:
             return Unusable("is damaged, or is not a database; restore it, or use another file")
         if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CONSTRAINT, 0):
             return damaged(str(error))
+        if code == sqlite3.SQLITE_READONLY and writes:
+            return ReadOnly(f"cannot be written ({error})")
         if code != sqlite3.SQLITE_CANTOPEN:
             return Outage(f"cannot be {'written' if writes else 'read'} ({error})")
         directory = os.path.dirname(self.path)
@@ -283,7 +288,8 @@ class Database:
             return Outage("cannot be opened, because its directory does not exist", sent=False)
         if not (create and writes) and os.access(directory, os.X_OK) and not files.inode(self.path):
             return Absent("does not exist")
-        return Outage("cannot be opened; check its permissions and its directory's", sent=False)
+        why = "cannot be opened; check its permissions and its directory's"
+        return ReadOnly(why) if writes else Outage(why, sent=False)
 
 
 class _Databases:

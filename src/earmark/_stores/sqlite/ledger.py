@@ -7,14 +7,15 @@ from typing import Final, NamedTuple
 
 from ..._rules.entries import DAY, spends, to_entry
 from ..._rules.holds import RELEASED, Ask, Hold, id_text
-from ..._rules.ledger import SETTLED_KEPT, Ledger
+from ..._rules.ledger import SETTLED_KEPT
 from ..._rules.meters import NEVER, Rolling
+from ..._rules.periods import bounds
 from ..._rules.scopes import Scope
 from ..._rules.tally import Tally
 from ..base import Retention
 from ..shared import formats
-from ..shared.backend import Head, Missing, damaged
-from ..shared.store import is_gone
+from ..shared.backend import Head, Missing, RolledBack, Step, damaged
+from ..shared.stored import StoredLedger, is_rolled_back, new_head, zone_of
 
 # A hold's queue. `place` orders it by the end of its lease, by history number and by time.
 OPEN: Final = 0
@@ -23,8 +24,6 @@ _LASTING: Final = 2  # someone may still ask about it much later
 
 _LASTING_KEPT: Final = 100_000
 _LASTING_SECONDS: Final = 7 * DAY
-_ENTRIES_KEPT: Final = 100_000
-_DAYS_KEPT: Final = 93
 _REVIEWS_PER_STEP: Final = 500
 _ITEMS_REMEMBERED: Final = 256
 _ROOTS_REMEMBERED: Final = 16
@@ -39,6 +38,19 @@ def load_buckets(cursor: sqlite3.Cursor, ledger: int, path: str, span: str) -> b
         raise damaged("a rolling window's buckets cannot be read")
     packed: bytes = row[0]
     return packed
+
+
+def next_ledger(cursor: sqlite3.Cursor) -> int:
+    """The number that a new ledger would get."""
+    row = cursor.execute("SELECT ifnull(max(ledger), 0) + 1 FROM ledgers").fetchone()
+    if cursor.execute("SELECT 1 FROM scopes WHERE ledger = ? LIMIT 1", row).fetchone():
+        raise damaged("a budget's scopes have lost their head record")
+    return int(row[0])
+
+
+def load_entry(cursor: sqlite3.Cursor, ledger: int, number: int) -> str | None:
+    query = "SELECT entry FROM history WHERE ledger = ? AND number = ?"
+    return next((entry for (entry,) in cursor.execute(query, (ledger, number)).fetchall()), None)
 
 
 def _buckets_of(scope: Scope) -> dict[str, bytes]:
@@ -66,11 +78,9 @@ class _Memo:
         if row is not None:
             self.head = formats.read_head(row[1])
         elif create:
-            row = cursor.execute("SELECT ifnull(max(ledger), 0) + 1 FROM ledgers").fetchone()
-            if cursor.execute("SELECT 1 FROM scopes WHERE ledger = ? LIMIT 1", row).fetchone():
-                raise damaged("a budget's scopes have lost their head record")
+            row = (next_ledger(cursor),)
             cursor.execute("INSERT INTO ledgers VALUES (?, ?, '')", (root, row[0]))
-            self.head = Head(clock, NEVER, 0, clock, -NEVER, 0, 0, _ENTRIES_KEPT, _DAYS_KEPT)
+            self.head = new_head(clock)
         else:
             raise Missing
         self.id: int = row[0]
@@ -78,22 +88,31 @@ class _Memo:
         self.open: dict[int, Hold] = {}
 
 
-class FileLedger(Ledger):
+class FileLedger(StoredLedger):
     def __init__(
-        self, cursor: sqlite3.Cursor, memos: dict[str, _Memo], root: str, clock: float, create: bool
+        self,
+        cursor: sqlite3.Cursor,
+        memos: dict[str, _Memo],
+        root: str,
+        step: Step,
+        clock: float,
+        create: bool,
     ) -> None:
-        super().__init__()
         self._cursor, self._run, self._root = cursor, cursor.execute, root
         memo = memos.get(root)
         if memo is None or len(memo.rows) + len(memo.open) > _ITEMS_REMEMBERED:
             if len(memos) > _ROOTS_REMEMBERED:
                 memos.clear()
             memo = memos[root] = _Memo(cursor, root, clock, create)
-        self._memo, self._id, self.head = memo, memo.id, memo.head
-        self.now, self.due, self.expiries, _, self._horizon = memo.head[:5]
+        if is_rolled_back(memo.head, step.seen, partial(load_entry, cursor, memo.id)):
+            raise RolledBack
+        super().__init__(memo.head, clock)
+        self._memo, self._id, self._horizon, self._tag = memo, memo.id, memo.head.horizon, step.tag
+        self._changed: dict[int, Hold] = {}  # besides those that notes tell of
         self._scopes: dict[str, Scope | None] = {}
         self._holds: dict[int, Hold] = {}
         self._lasting: dict[int, Hold] = {}
+        self.texts: dict[str, str] = {}  # of the scopes that were saved
         # There is one sweep, here. A later one could forget a scope that this step has just made.
         self._sweeping, self._recount = True, False
         self.tick(clock)
@@ -140,7 +159,9 @@ class FileLedger(Ledger):
     def _stored(self, path: str) -> Scope | None:
         if path not in self._scopes:
             scope = (self._memo.rows.get(path) or self._load(path)).scope
-            self._scopes[path] = None if scope is None or is_gone(scope, self.now) else scope
+            if scope is not None:
+                scope.advance(self.now)
+            self._scopes[path] = None if scope is None or scope.is_gone(self.now) else scope
         return self._scopes[path]
 
     def _load(self, path: str) -> _Row:
@@ -159,13 +180,21 @@ class FileLedger(Ledger):
 
     def _overdue(self, now: float) -> Iterator[Hold]:
         if self._sweeping:
-            query = (
-                "SELECT id FROM holds WHERE ledger = ? AND queue = ? AND place <= ?"
-                " ORDER BY place, id"
-            )
-            for (id,) in self._run(query, (self._id, OPEN, now)).fetchall():
-                if (hold := self.find(int(id, 16))) is not None:
-                    yield hold
+            # If time has jumped, every hold has been loaded and moved.
+            holds = list(self._changed.values()) or self._open_until(now)
+            overdue = (hold for hold in holds if hold.expires <= now)
+            yield from sorted(overdue, key=lambda hold: (hold.expires, hold.id))
+
+    def _all_open(self) -> list[Hold]:
+        return self._open_until(NEVER)
+
+    def _open_until(self, time: float) -> list[Hold]:
+        query = "SELECT id FROM holds WHERE ledger = ? AND queue = ? AND place <= ? ORDER BY place"
+        ids = self._run(query, (self._id, OPEN, time)).fetchall()
+        return [hold for (id,) in ids if (hold := self.find(int(id, 16))) is not None]
+
+    def _moved(self, hold: Hold) -> None:
+        self._changed[hold.id] = hold
 
     def _to_review(self, now: float) -> Iterator[Scope]:
         # A few at a time: when a day ends, every customer may fall due at once.
@@ -191,7 +220,7 @@ class FileLedger(Ledger):
 
     def _tidy(self, now: float) -> float:
         if self._sweeping:
-            self._run("DELETE FROM keys WHERE ledger = ? AND until <= ?", (self._id, now))
+            self._run("DELETE FROM keys WHERE ledger = ? AND until <= ?", (self._id, self.trusted))
         self._recount = True
         return NEVER  # `save` finds the real one
 
@@ -200,32 +229,50 @@ class FileLedger(Ledger):
     def save(self) -> Head:
         for path, scope in self._scopes.items():
             self._save_scope(path, scope)
-        old = self.head
-        written = self._save_notes(old.written) if self.notes or self._lasting else old.written
-        first_day = max(old.first_day, int(self.now // DAY) - old.days)
-        new_day = first_day != old.first_day
+        old, today = self.head, int(self.now // DAY)
+        written, filed = old.written, max(old.filed, today) if self.notes else old.filed
+        if self.notes or self._lasting or self._changed:
+            written = self._save_notes(written, filed)
+        new_day = today != old.now // DAY or old.days != self._memo.head.days
+        first_day = self._first_day(today, int(old.now // DAY)) if new_day else old.first_day
         if new_day or written // _ENTRIES_PER_TRIM != old.written // _ENTRIES_PER_TRIM:
             self._forget_holds(_SETTLED, SETTLED_KEPT, NEVER)
             query = "DELETE FROM history WHERE ledger = ? AND number <= ?"
             self._run(query, (self._id, written - old.entries))
         if new_day or written // _ENTRIES_PER_LONG_TRIM != old.written // _ENTRIES_PER_LONG_TRIM:
             self._forget_holds(_LASTING, _LASTING_KEPT, NEVER)
-            self._forget_holds(_LASTING, SETTLED_KEPT, self.now - _LASTING_SECONDS)
+            self._forget_holds(_LASTING, SETTLED_KEPT, self.trusted - _LASTING_SECONDS)
         if new_day:
             self._run("DELETE FROM totals WHERE ledger = ? AND day < ?", (self._id, first_day))
             self._run("DELETE FROM history WHERE ledger = ? AND day < ?", (self._id, first_day))
         due = self._next_due() if self._recount else self.due
         head = self._memo.head = Head(
-            self.now, due, self.expiries, old.born, self._horizon, written, first_day, *old[-2:]
+            *(self.now, due, self.expiries, min(old.born, self.now), self._horizon, written),
+            *(first_day, old.entries, old.days, old.era, old.revision, old.serial + 1),
+            *(self._tag if self.notes else old.tag, filed, old.whole_from, self.jumps),
         )
         text = formats.head_text(head)
         self._run("UPDATE ledgers SET head = ? WHERE root = ?", (text, self._root))
         return head
 
+    def _first_day(self, today: int, last_time: int) -> int:
+        """The oldest day to keep. A wrong clock must not age the records, so only days with spend
+        count, and a day that was jumped to does not count yet.
+        """
+        head, day = self.head, today
+        by_calendar = (today if today == last_time + 1 else min(today, last_time)) - head.days
+        if by_calendar <= max(head.first_day, head.born // DAY):
+            return head.first_day
+        for _ in range(head.days):
+            query = "SELECT max(day) FROM totals WHERE ledger = ? AND day < ?"
+            if (day := self._run(query, (self._id, day)).fetchone()[0]) is None:
+                return head.first_day
+        return max(head.first_day, min(by_calendar, day))
+
     def _save_scope(self, path: str, scope: Scope | None) -> None:
         _, old_text, old_review, old_buckets = self._memo.rows.pop(path, _NO_ROW)
         row, review, buckets = (self._id, path), None, {}
-        if scope is None or is_gone(scope, self.now):
+        if scope is None or scope.is_gone(self.now):
             if old_text is not None:
                 self._run("DELETE FROM scopes WHERE ledger = ? AND path = ?", row)
         else:
@@ -236,6 +283,7 @@ class FileLedger(Ledger):
             if text != old_text:
                 self._run("INSERT OR REPLACE INTO scopes VALUES (?, ?, ?)", (*row, text))
             self._memo.rows[path] = _Row(scope, text, review, buckets)
+            self.texts[path] = text
         if review != old_review:
             if old_review is not None:
                 query = "DELETE FROM reviews WHERE ledger = ? AND path = ? AND due = ?"
@@ -250,23 +298,27 @@ class FileLedger(Ledger):
             if packed != old_buckets.get(span):
                 self._run("INSERT OR REPLACE INTO buckets VALUES (?,?,?,?)", (*row, span, packed))
 
-    def _save_notes(self, number: int) -> int:
+    def _save_notes(self, number: int, filed: int) -> int:
         """Write history, the daily totals, and each hold that changed."""
-        today, changed = int(self.now // DAY), dict(self._lasting)
+        changed = self._changed | self._lasting
         for note in self.notes:
             number += 1
             entry, hold = to_entry(note), note[2]
-            row = (self._id, number, today, formats.entry_text(entry))
+            row = (self._id, number, filed, formats.entry_text(entry, self._tag))
             self._run("INSERT INTO history VALUES (?, ?, ?, ?)", row)
             if hold.id:
                 changed[hold.id] = hold
             for spend in spends(entry):
                 payer = formats.payer_text(hold.ask.view.paths, spend.label)
+                day = int(spend.time // DAY)
+                if (tz := zone_of(self._stored(self._root))) != "UTC":
+                    start, end = (edge - day * DAY for edge in bounds("day", tz, spend.time))
+                    payer = formats.piece_text(payer, max(0, start), min(DAY, end))
                 self._run(
                     "INSERT INTO totals VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)"
                     " ON CONFLICT (ledger, day, payer) DO UPDATE SET usd = usd + ?4,"
                     " tokens = tokens + ?5, calls = calls + ?6, estimated = estimated + ?7",
-                    (self._id, int(spend.time // DAY), payer, *spend[3:]),
+                    (self._id, day, payer, *spend[3:]),
                 )
         for id, hold in changed.items():
             if hold.state == "held":
@@ -297,4 +349,5 @@ class FileLedger(Ledger):
             " (SELECT min(until) FROM keys WHERE ledger = ?1)",
             (self._id, OPEN),
         ).fetchone()
-        return min((time for time in times if time is not None), default=NEVER)
+        lease, review, key = (NEVER if time is None else float(time) for time in times)
+        return min(lease, review, self.when_trusted(key))

@@ -1,9 +1,11 @@
 """The tables of a file, and how one of ours is told from any other."""
 
 import sqlite3
+from contextlib import suppress
 from typing import Final
 
 from ..shared.backend import FORMAT, Unusable, damaged, other_format
+from ..shared.formats import head_text, read_head
 
 APPLICATION_ID: Final = int.from_bytes(b"ermk")
 
@@ -35,7 +37,7 @@ def not_ours() -> Unusable:
 
 
 def is_empty(cursor: sqlite3.Cursor) -> bool:
-    """Raises for a file that is neither empty nor in this release's format. Writes nothing."""
+    """Raises for a file that is neither empty nor in a format that this release reads."""
     [(owner, version, tables)] = cursor.execute(
         "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_master)"
         " FROM pragma_application_id, pragma_user_version"
@@ -51,9 +53,20 @@ def is_empty(cursor: sqlite3.Cursor) -> bool:
     return True
 
 
-def check_format(cursor: sqlite3.Cursor) -> None:
-    if (version := cursor.execute("PRAGMA user_version").fetchone()[0]) != FORMAT:
+def check_format(cursor: sqlite3.Cursor) -> int:
+    version: int = cursor.execute("PRAGMA user_version").fetchone()[0]
+    if not 1 <= version <= FORMAT:
         raise other_format(version)
+    return version
+
+
+def migrate(cursor: sqlite3.Cursor) -> None:
+    """From format 1, within the caller's transaction. Only the heads need to be written again."""
+    for root, text in cursor.execute("SELECT root, head FROM ledgers").fetchall():
+        with suppress(Unusable):  # a damaged one must not stop the other budgets
+            head = head_text(read_head(text))
+            cursor.execute("UPDATE ledgers SET head = ? WHERE root = ?", (head, root))
+    cursor.execute(f"PRAGMA user_version = {FORMAT}")
 
 
 def create(cursor: sqlite3.Cursor) -> None:

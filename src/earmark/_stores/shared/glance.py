@@ -1,0 +1,115 @@
+"""Reading a stored ledger without writing to it.
+
+A write would first bring the ledger up to the present: expire holds, roll windows, and restore what
+is lost. A reading does the same, to a copy of the part that it needs.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Final
+
+from ..._rules.holds import Hold
+from ..._rules.jumps import SLACK
+from ..._rules.meters import NEVER
+from ..._rules.scopes import Scope
+from ..base import Clock
+from .backend import Backend, Look
+from .stored import StoredLedger, new_head
+from .witness import Witness
+
+_TRIES: Final = 4
+
+
+class Glance(StoredLedger):
+    def __init__(self, look: Look, holds: Iterable[Hold]) -> None:
+        super().__init__(look.head or new_head(look.clock), look.clock)
+        self.stored = look.head is not None
+        self.scopes: dict[str, Scope] = {}  # those that have been used
+        self._unused = look.scopes
+        self.open = {hold.id: hold for hold in holds}
+        self._holds = {hold.id: hold for hold in (look.hold, *self.open.values()) if hold}
+        # A reader's clock that is behind all the ledger knows is no sign that the ledger is ahead.
+        self.clock = look.clock if look.clock >= self.jumps.left - SLACK else self.now
+        self.tick(self.clock)
+
+    def find(self, id: int) -> Hold | None:
+        return self._holds.get(id)
+
+    def scope(self, path: str) -> Scope | None:
+        return self._stored(path)
+
+    def time_of(self, scope: Scope) -> float:
+        """Now, or a little later for a scope that was read after another process had used it."""
+        return scope.seen if 0 < scope.seen - self.now <= SLACK else self.now
+
+    def _stored(self, path: str) -> Scope | None:
+        if (scope := self._unused.pop(path, None)) is not None and not scope.is_gone(self.now):
+            scope.advance(self.now)
+            self.scopes[path] = scope
+        return self.scopes.get(path)
+
+    def _keep(self, scope: Scope) -> None:
+        self.scopes[scope.path] = scope
+
+    def _overdue(self, now: float) -> list[Hold]:
+        overdue = (hold for hold in self.open.values() if hold.expires <= now)
+        return sorted(overdue, key=lambda hold: (hold.expires, hold.id))
+
+    def _all_open(self) -> Iterable[Hold]:
+        return self.open.values()
+
+    # A reading forgets nothing, and no key can change its answer.
+
+    def _moved(self, hold: Hold) -> None: ...
+
+    def _forget(self, scope: Scope) -> None: ...
+
+    def _to_review(self, now: float) -> Iterable[Scope]:
+        return ()
+
+    def _key(self, name: str) -> None: ...
+
+    def _set_key(self, name: str, use: tuple[int, float] | None) -> None: ...
+
+    def _tidy(self, now: float) -> float:
+        return NEVER
+
+
+def glance(
+    backend: Backend,
+    witness: Witness,
+    clock: Clock | None,
+    paths: Sequence[str],
+    *,
+    id: int = 0,
+    every_hold: bool = False,
+) -> Glance:
+    """The ledger as of now, with these scopes, the hold with `id`, and perhaps every open one."""
+    seen, wanted, holds = witness.head, set(paths), list[Hold]()
+    look = backend.look(clock, wanted, seen, id)
+    for _ in range(_TRIES):
+        head = look.head
+        if head is None:
+            break
+        now = max(look.clock, head.now)
+        holds = (
+            backend.open_holds(NEVER if every_hold else now)
+            if every_hold or head.due <= now
+            else []
+        )
+        overdue = [hold for hold in holds if hold.expires <= now]
+        if not overdue:
+            break
+        wanted.update(link.path for h in overdue for chain in h.ask.view.chains for link in chain)
+        again = backend.look(clock, wanted, seen, id)
+        look = again._replace(clock=look.clock)
+        if again.head is not None and again.head.expiries == head.expiries:
+            break
+        holds = [hold for hold in holds if hold.expires > now]  # a writer is expiring them
+    found = Glance(look, holds)
+    if seen is not None and look.rolled_back:
+        witness.notice(seen)
+    elif look.head is not None:
+        witness.saw(look.head, look.texts)
+    if (lost := witness.lost) is not None:
+        found.restore(lost, witness.scopes(wanted))
+    return found
