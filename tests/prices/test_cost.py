@@ -130,6 +130,21 @@ def test_search_fees_are_billed():
     assert cost(searched).usd == 0.0215
 
 
+def test_a_langchain_message_is_billed_for_its_searches():
+    searched = langchain()
+    searched.content = [{"type": "web_search_call", "action": {"type": "search"}}]
+    searched.response_metadata["model_name"] = "gpt-4o"
+    assert cost(searched).usd == 0.0135
+    searched.content, searched.response_metadata["model_name"] = "", "gpt-4o-search-preview"
+    assert cost(searched).usd == 0.0285
+
+
+def test_a_part_with_no_price_is_logged_once(caplog):
+    for _ in range(2):
+        assert cost(response("gpt-4o", [{"type": "fortune_call"}])).usd == 0.0035
+    assert ["fortune" in record.getMessage() for record in caplog.records] == [True]
+
+
 def test_openrouters_own_figure_wins_even_for_an_unknown_model():
     assert cost(chat("new/model", cost=0.5), provider="openrouter") == Cost(0.5, 1100)
 

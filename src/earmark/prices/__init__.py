@@ -1,12 +1,14 @@
 """What a model call cost, and what to hold before making it. Rates come from genai-prices."""
 
 from decimal import Decimal
+from functools import lru_cache
 
 from .._metering.apis.shapes import AnyRequest, reply_of
 from .._metering.pricing.bounds import Allowance
 from .._metering.pricing.table import Prices, Table
 from .._rules.amounts import Cost
 from .._rules.tally import Tally, unpack
+from .._runtime.log import logger
 
 __all__ = ["Allowance", "cost", "estimate"]
 
@@ -17,9 +19,13 @@ def cost(response: object, *, provider: str | None = None, prices: Prices | None
     A reply that says when it was made is priced at the rates of that time.
     `provider` is a genai-prices id; by default the model's name decides. `prices` maps a model's
     name to a `Price`, or to the name of a model that costs the same.
-    Raises `UnknownPriceError` if the model is unknown or the reply has no usage.
+    Raises `UnknownPriceError` if the model is unknown or the reply has no usage. A part that has
+    no price, such as a hosted tool's container, is left out, and logged the first time.
     """
-    return _as_cost(reply_of(response).cost(Table(provider, prices)).amount)
+    bill = reply_of(response).cost(Table(provider, prices))
+    for part in bill.left_out:
+        _say_left_out(part)
+    return _as_cost(bill.amount)
 
 
 def estimate(
@@ -36,6 +42,11 @@ def estimate(
     """
     bound = AnyRequest(request).bound(Table(provider, prices), Allowance.of(allowance))
     return _as_cost(bound.at(None))
+
+
+@lru_cache(maxsize=100)  # so that each is said once
+def _say_left_out(part: str) -> None:
+    logger.warning("prices.cost leaves out %s: no price is known", part)
 
 
 def _as_cost(amount: Tally) -> Cost:

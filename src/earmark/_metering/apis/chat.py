@@ -15,7 +15,7 @@ from .request import Needs, Request, answered, last_turn, lowered
 # OpenAI's newer models reject the old key for the limit, and other servers may ignore the new one.
 _OPENAI_MODEL: Final = re.compile(r"gpt-(?!oss)|o\d|chatgpt")
 _MISTRAL: Final = re.compile(r"(?i)[sx]tral")  # its models take no user's message after a tool's
-_SEARCH_MODEL: Final = re.compile(r"-search-(preview|api)")  # each reply is one paid search
+SEARCH_MODEL: Final = re.compile(r"-search-(preview|api)")  # each reply is one paid search
 _SEARCH_OPTIONS: Final = ("web_search_options", "search_parameters", "plugins", "mcp_servers")
 _SHAPES: Final = (("openai", "chat"), ("openai", "responses"))
 # Gateways give a model's thinking budget in its maker's form or in their own.
@@ -69,7 +69,7 @@ class ChatReply(Reply):
             counts["input_tokens"] += written if cached > counts["input_tokens"] else 0
         if searches := part(usage, "server_tool_use").get("web_search_requests"):
             counts["web_searches"] = searches
-        elif _SEARCH_MODEL.search(self.model or (self.asked.model if self.asked else "")):
+        elif SEARCH_MODEL.search(self.model or (self.asked.model if self.asked else "")):
             counts["web_searches"] = 1
         if usage.get("num_sources_used"):  # xAI's live search
             self.cannot_price("the sources of a live search")

@@ -3,9 +3,11 @@
 from collections.abc import Iterable
 from typing import Final
 
-from ..pricing.json import Json, part, word
+from ..pricing.json import Json, items, part, word
 from ..pricing.table import Table
-from .reply import Reply, Step
+from .chat import SEARCH_MODEL
+from .reply import Step
+from .responses import ResponsesReply
 
 # The ends of its keys, which may start with the service tier, as in "priority_cache_read".
 _CACHED: Final = {
@@ -15,7 +17,9 @@ _CACHED: Final = {
 }
 
 
-class LangChainReply(Reply):
+class LangChainReply(ResponsesReply):
+    """Its content has the hosted calls of OpenAI's Responses API as they came."""
+
     def read(self, event: Json) -> None:
         about, usage = part(event, "response_metadata"), part(event, "usage_metadata")
         self.model = word(about.get("model_name") or about.get("model")) or self.model
@@ -29,6 +33,11 @@ class LangChainReply(Reply):
                 self.usage[unit] = self.usage.get(unit, 0) + number
         if searches := part(about, "usage", "server_tool_use").get("web_search_requests"):
             self.searches["web_searches"] = searches
+        elif SEARCH_MODEL.search(self.model):
+            self.searches["web_searches"] = 1
+        for block in items(event, "content"):
+            if block.get("type") in ("web_search_call", "file_search_call"):
+                self.read_item(block)
 
     def steps(self, table: Table) -> Iterable[Step]:
         return [Step({**self.searches, **self.usage})]

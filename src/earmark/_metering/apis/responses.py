@@ -52,7 +52,7 @@ class ResponsesReply(Reply):
             if kind != "error":
                 self._read_response(event, final=True)
         elif kind == "response.output_item.done":
-            self._read_item(part(event, "item"))
+            self.read_item(part(event, "item"))
         elif response := part(event, "response"):
             final = kind in _LAST_EVENTS
             self.stopped |= final
@@ -80,10 +80,10 @@ class ResponsesReply(Reply):
             self.start_over()
             self._images, self._drawings = 0, ()
             for item in output:
-                self._read_item(item)
+                self.read_item(item)
         self.count(response.get("usage"))
 
-    def _read_item(self, item: Json) -> None:
+    def read_item(self, item: Json) -> None:
         kind = word(item.get("type"))
         if kind == "message":
             for block in items(item, "content") if self.listen else ():
