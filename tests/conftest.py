@@ -3,6 +3,8 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from earmark import BudgetTracker
+from examples.loopback_provider import Provider
 from tests.support.clocks import FakeClock
 
 pytest_plugins = ["tests.support.stores"]
@@ -28,3 +30,16 @@ def clock():
 @pytest.fixture(params=["asyncio", "trio"])
 def anyio_backend(request):
     return request.param
+
+
+@pytest.fixture
+def provider(monkeypatch):
+    with Provider() as provider:
+        for name, value in provider.env.items():
+            monkeypatch.setenv(name, value)
+        yield provider
+
+
+@pytest.fixture
+def budget():
+    return BudgetTracker(10)

@@ -15,7 +15,7 @@ def test_the_public_names_are_these():
     names = """BudgetExceededError BudgetTracker ContextLimitError Cost CostError DuplicateCallError
         EarmarkError Event Grace GuardTripped HistoryEntry Limit LimitStatus LoopDetectedError
         LoopDetector OpenHold Price Reservation ReservationError Run StoreUnavailableError
-        UnknownPriceError current_run gather guard"""
+        UnknownPriceError current_run gather guard instrument"""
     assert sorted(earmark.__all__) == dir(earmark) == names.split()
     assert all(getattr(earmark, name).__name__ == name for name in earmark.__all__)
 

@@ -1,11 +1,12 @@
 """Stops AI agents from overspending: reserve before the call, settle after it."""
 
 from ._calls.gather import gather
-from ._calls.guard import guard
-from ._calls.run import Run, current_run
 from ._policies.detector import LoopDetector
 from ._policies.reservation import Reservation
 from ._policies.tracker import BudgetTracker
+from ._public.guard import guard
+from ._public.instrument import instrument
+from ._public.run import Run, current_run
 from ._rules.amounts import Cost
 from ._rules.errors import (
     BudgetExceededError,
@@ -51,6 +52,7 @@ __all__ = [
     "current_run",
     "gather",
     "guard",
+    "instrument",
 ]
 
 

@@ -125,9 +125,7 @@ def test_every_hold_is_settled_when_the_child_ends(earmark, provider, tmp_path):
     assert charged_its_hold(relay, provider) and relay.summary["rows"][0]["calls"] == 10
 
 
-def test_a_late_bill_is_reported_and_left_for_its_reader(
-    recorded, recorder, tmp_path
-):
+def test_a_late_bill_is_reported_and_left_for_its_reader(recorded, recorder, tmp_path):
     queued = {"id": "resp_1", "object": "response", "model": "gpt-4o", "status": "queued"}
     done = {**queued, "status": "completed", "usage": {"input_tokens": 1000, "output_tokens": 100}}
     recorder.answer = lambda request: (

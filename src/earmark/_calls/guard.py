@@ -1,13 +1,13 @@
-"""`guard`: the decorator."""
+"""Makes a guarded function."""
 
-from collections.abc import Callable, Mapping
-from functools import partial, update_wrapper
+from collections.abc import Mapping
+from functools import update_wrapper
 from inspect import isfunction
-from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar, Unpack, overload
+from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar, overload
 
 from .._runtime.callables import underlying
 from .._runtime.workers import expect_finalizers
-from .plan import NewRun, Options, Plan
+from .plan import NewRun, Plan
 from .wrappers import WRAPPERS
 
 P = ParamSpec("P")
@@ -35,33 +35,6 @@ class Guarded(Protocol[P, R_co]):
     ) -> "Guarded[Q, R]": ...
     @overload
     def __get__(self, instance: object, owner: type[Any] | None = None, /) -> Self: ...
-
-
-@overload
-def guard(fn: Callable[P, R], **options: Unpack[Options]) -> Guarded[P, R]: ...
-@overload
-def guard(**options: Unpack[Options]) -> Callable[[Callable[P, R]], Guarded[P, R]]: ...
-def guard(fn: Any = ..., **options: Unpack[Options]) -> Any:
-    """Reserve before each call of `fn`, and settle after it. Use it as `guard(fn)` or `@guard()`.
-
-    budget           an amount, a dict of `Limit`'s arguments, a tracker, or a function giving one
-    estimate         what to hold: an amount, or a function of the call's arguments
-    cost             `cost(result)` or `cost(first_argument, result)`: what the call really cost
-    error_cost       "estimate", or a function of the exception
-    loop, signature  refuse a call that would repeat a cycle; and what makes two calls the same
-    context          `{"max_tokens": n, "measure": fn}`
-    idempotency_key  a function of the call's arguments
-    per_run          a limit on this guard alone, in each run
-    max_concurrency  how many calls may run at once
-    wait             how long to wait for room
-    enforce          `False` reports trips and refuses nothing
-    on_trip, on_warn functions that get an event
-    name             the label in events and history
-
-    A refused call raises a `GuardTripped` and has not started. A mistaken option raises
-    `TypeError` or `ValueError` here.
-    """
-    return partial(guard, **options) if fn is ... else make_guard(fn, options)
 
 
 def make_guard(fn: Any, options: Mapping[str, object], new_run: NewRun | None = None) -> Any:

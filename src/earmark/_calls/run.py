@@ -32,11 +32,6 @@ bound_with_run: ContextVar[Any] = ContextVar("earmark_claim", default=None)
 _shared = SharedLock()
 
 
-def current_run() -> "Run | None":
-    """The innermost run that the calling code is inside, if any."""
-    return active_run.get()
-
-
 class Run:
     """Guarded calls inside the block, child tasks included, also pay `budget` and share one loop
     history.

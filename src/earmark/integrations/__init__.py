@@ -3,6 +3,6 @@
 `guard_runner` is in `openai_agents`, and `GuardMiddleware` in `langchain`.
 """
 
-from ._clients import guard_client
+from ._guard_client import guard_client
 
 __all__ = ["guard_client"]

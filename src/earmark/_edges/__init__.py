@@ -1,0 +1,1 @@
+"""Where requests are met: one file for each HTTP library, and what they share."""
