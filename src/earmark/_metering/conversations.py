@@ -51,6 +51,7 @@ class Turn:
         self._signs: Signs | None = None
         # What the reply said.
         self._asked: Sequence[Step] = ()
+        self._called: Hashable = None
         self._ids: Sequence[str] = ()
         self._text = b""
         self._ignored: GuardTripped | None = None
@@ -74,7 +75,7 @@ class Conversation:
 
     def _follow(self, request: Request, warns: bool) -> Turn:
         made = request.last_round()
-        turn = Turn(len(request.messages), _key_of(made) if made else None)
+        turn = Turn(len(request.messages), _key_of(made))
         if (before := self._before(turn)) is None:
             return turn
         if self._key is None:
@@ -97,25 +98,29 @@ class Conversation:
     def _before(self, turn: Turn) -> Turn | None:
         extended = self._turns.get(self._lineage.parent)
         called = self._turns.get(turn._after)
+        if extended is None or called is None:
+            return extended or called
         # Calls with no ids are alike in other conversations too, so shared messages count for more.
-        if extended is None or (called and extended._length < called._length < turn._length):
-            return called
-        return extended
+        skips_turns = turn._after not in (extended._after, extended._called)
+        return (
+            called if skips_turns or extended._length < called._length < turn._length else extended
+        )
 
     def answered(self, reply: Reply, last_because: GuardTripped | None) -> None:
         turn = copy(self.turn)
         turn._asked = [self._loop.step(c.name, c.arguments) for c in reply.calls if self._loop]
+        turn._called = _key_of(reply.calls)
         turn._ids = [call.id for call in reply.calls if call.id]
         turn._text = reply.text_digest
         turn._ignored = last_because if reply.calls else None
         keys = [self._lineage.named(id) for id in (reply.id, reply.conversation) if id]
-        for key in (self._lineage.key, _key_of(reply.calls) if reply.calls else None, *keys):
+        for key in (self._lineage.key, turn._called, *keys):
             if key is not None:
                 self._turns.put(key, turn)
 
 
 def _key_of(calls: Sequence[ToolCall]) -> Hashable:
-    return frozenset(hash((call.id, call.name)) for call in calls)
+    return frozenset(hash((call.id, call.name)) for call in calls) or None
 
 
 def _round(
@@ -150,7 +155,9 @@ def _without_ids(text: str, ids: Sequence[str]) -> str:
 def _look_for_signs(turn: Turn, loop: LoopSettings, made: Sequence[ToolCall]) -> None:
     signs = turn._signs = turn._signs or Signs()
     for call in made:
-        turn.stuck = signs.see(call.name, call.arguments, call.result, False) or turn.stuck
+        # Of a call that the provider keeps, only a digest is known.
+        asked = call.arguments if call.name else str([step.key for step in turn._rounds[-1]])
+        turn.stuck = signs.see(call.name, asked, call.result, False) or turn.stuck
     turn.stuck = nearly_a_loop(turn._rounds, loop.rule) or turn.stuck
     if turn.stuck is not None and not turn._hinted:
         turn.hint, turn._hinted = turn.stuck.message, True

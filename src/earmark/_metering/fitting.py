@@ -81,7 +81,8 @@ class Fitting:
         last = bound.at(least) if self._shrinks else most(bound.at(least), bound.at(None))
         # A long reply makes the last request longer too.
         usd, tokens, _ = unpack(bound.at(0))
-        growth = _BYTES_PER_TOKEN * max(0, (self._own_limit if limit is None else limit) - least)
+        longest = self._own_limit if limit is None else limit
+        growth = _BYTES_PER_TOKEN * longest if longest > least else 0
         return most(bound.at(limit), last) + last + pack(usd * growth // tokens, growth, 2)
 
     def _largest(self, unit: int, room: int, least: int, top: int) -> int | None:

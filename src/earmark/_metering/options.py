@@ -11,6 +11,7 @@ from .._policies.loop_settings import checked_loop
 from .._rules.amounts import Amount, Duration, to_count, to_tally
 from .._rules.events import Event, Hook
 from .._rules.names import checked_text
+from .apis import FREE_METHODS
 from .pricing.bounds import Allowance
 from .pricing.table import Prices, Table
 
@@ -77,9 +78,11 @@ class Settings:
             self._tables[provider, batch] = table
         return table
 
-    def flat_price(self, path: str) -> Amount | None:
-        """What the user says that a request to `path` costs."""
-        ends = [end for end in self.unpriced if path.endswith(end.rstrip("/"))]
+    def flat_price(self, method: str, path: str) -> Amount | None:
+        """What the user says that a request to `path` costs. To read or delete is always free."""
+        if not self.unpriced or method in FREE_METHODS:
+            return None
+        ends = [end for end in self.unpriced if path.rstrip("/").endswith(end.rstrip("/"))]
         return self.unpriced[max(ends, key=len)] if ends else None
 
 

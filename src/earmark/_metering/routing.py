@@ -37,11 +37,10 @@ _LOOKUPS: Final[dict[str | None, type[Lookup]]] = {
 def concerns(meters: Sequence[Meter], method: str, url: str) -> bool:
     """Judged by the path alone. If not, the request is to be passed on unread."""
     path = url.partition("?")[0]
-    if _late(method, path):
+    if _late(method, path) or settings_of(meters).flat_price(method, path) is not None:
         return True
-    if (endpoint := find(method, url)) is not None:
-        return endpoint.kind != "free"
-    return _strict(meters) or settings_of(meters).flat_price(path.rstrip("/")) is not None
+    endpoint = find(method, url)
+    return _strict(meters) if endpoint is None else endpoint.kind != "free"
 
 
 def exchange_for(
@@ -78,11 +77,11 @@ def _route(
     if late and kind in _LOOKUPS:
         id = late[str(kind)]
         return _LOOKUPS[kind](outgoing, id) if may_know(outgoing, id) else None
+    if (price := outgoing.settings.flat_price(method, outgoing.path)) is not None:
+        return Exchange(outgoing.claim(to_tally(price, "unpriced"), outgoing.path, {}))
     if endpoint is not None and endpoint.kind == "free":
         is_form = kind == "upload" and content_type.startswith("multipart/")
         return Upload(outgoing, body) if is_form and body is not None else None
-    if (price := outgoing.settings.flat_price(outgoing.path)) is not None:
-        return Exchange(outgoing.claim(to_tally(price, "unpriced"), outgoing.path, {}))
     if kind == "submission":
         if submission := Submission.of(outgoing, body):
             return submission

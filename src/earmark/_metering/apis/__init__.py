@@ -12,6 +12,7 @@ from .request import Body, Place, Request
 
 __all__ = ["Asked", "Bill", "Body", "Endpoint", "Reply", "Request", "ToolCall", "find"]
 
+FREE_METHODS: Final = ("GET", "HEAD", "OPTIONS", "DELETE")
 _READING: Final = Endpoint("", "free", "it only reads or deletes")
 _ENDPOINTS: Final[list[tuple[re.Pattern[str], Endpoint]]] = [
     (re.compile(f"(?:{endpoint.pattern})$"), endpoint)
@@ -27,7 +28,7 @@ _LONGEST_PATH: Final = 2500  # an AWS model's name may have 2,048 characters
 
 def find(method: str, url: str) -> Endpoint | None:
     """What a request is for, by the end of its path, on any host. None if that is not known."""
-    if method.upper() in ("GET", "HEAD", "OPTIONS", "DELETE"):
+    if method.upper() in FREE_METHODS:
         return _READING
     host, path = "", url.partition("?")[0].partition("#")[0]
     if not path.startswith("/"):
