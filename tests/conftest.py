@@ -3,7 +3,6 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from earmark import BudgetTracker
 from examples.loopback_provider import Provider
 from tests.support.clocks import FakeClock
 
@@ -38,8 +37,3 @@ def provider(monkeypatch):
         for name, value in provider.env.items():
             monkeypatch.setenv(name, value)
         yield provider
-
-
-@pytest.fixture
-def budget():
-    return BudgetTracker(10)

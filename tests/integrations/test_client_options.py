@@ -204,21 +204,21 @@ def test_free_endpoints_pass_with_no_budget_left(provider, guarded):
 
 def test_a_paid_endpoint_with_no_price_is_refused_until_it_is_allowed(provider, budget, guarded):
     with pytest.raises(UnknownPriceError, match="unpriced="):
-        guarded().images.generate(prompt="a cat")
-    with pytest.raises(UnknownPriceError):
-        guarded("anthropic").messages.batches.create(requests=[])
+        guarded().fine_tuning.jobs.create(model="gpt-4o", training_file="file-1")
     with pytest.raises(UnknownPriceError):
         guarded("gemini").interactions.create(model="gemini-2.5-flash", input="hello")
     assert provider.requests == []
     guarded(unpriced={"/images/generations": 0.04}).images.generate(prompt="a cat")
     assert (len(provider.requests), budget.spent_usd) == (1, 0.04)
+    guarded(unpriced={"/jobs": 1}).fine_tuning.jobs.create(model="gpt-4o", training_file="file-1")
+    assert (len(provider.requests), budget.spent_usd) == (2, 1.04)
 
 
-def test_bedrocks_invoke_is_refused_until_it_is_allowed(provider, budget):
+def test_a_bedrock_model_with_no_price_is_refused_until_it_is_allowed(provider, budget):
     plain = anthropic.AnthropicBedrock(base_url=provider.url, api_key="dummy", aws_region="r")
     request = {"model": "anthropic.claude-haiku-4-5", "messages": HELLO, "max_tokens": 50}
     for stream in (False, True):
-        with pytest.raises(UnknownPriceError, match="/invoke"):
+        with pytest.raises(UnknownPriceError, match="no price"):
             guard_client(plain, budget=budget).messages.create(**request, stream=stream)
     assert provider.requests == []
     guard_client(plain, budget=budget, unpriced={"/invoke": 0.01}).messages.create(**request)
