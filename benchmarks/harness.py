@@ -51,14 +51,14 @@ def calling(fn):
     return batch
 
 
-def compare(batches, calls, rounds=31):
+def compare(batches, calls, rounds=31, clock=time.perf_counter):
     """Median seconds a call. The batches take turns, so a busy machine slows them all alike."""
     times = {name: [] for name in batches}
     for _ in range(rounds):
         for name, batch in batches.items():
-            start = time.perf_counter()
+            start = clock()
             batch(calls)
-            times[name].append((time.perf_counter() - start) / calls)
+            times[name].append((clock() - start) / calls)
     return {name: statistics.median(found) for name, found in times.items()}
 
 

@@ -1,6 +1,6 @@
 """Time per call, against a bare wrapper and against other budget libraries.
 
-python benchmarks/speed.py [memory] [async] [flat] [sqlite] [redis] [import]
+python benchmarks/speed.py [memory] [threads] [sdk] [async] [flat] [sqlite] [redis] [import]
 """
 
 import asyncio
@@ -8,6 +8,8 @@ import statistics
 import subprocess
 import sys
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import redis
 from harness import (
@@ -26,6 +28,7 @@ from peers import BudgetKey, SQLiteBackend, agentbudget, agentguard, shekel
 import earmark
 
 BASELINE = "a wrapper that takes a lock twice"
+IN_A_RUN = "earmark, loop=True, own budget and a Run's"
 
 
 def locking(fn):
@@ -91,8 +94,66 @@ def memory():
         "earmark, soft cap": calling(earmark.guard(step, budget=ROLLING, cost=lambda _: PRICE)),
         "earmark, a child scope": calling(guarded(budget=lambda number: org.child("customer"))),
         "earmark, own budget and a Run's": inside(lambda: earmark.Run(ROLLING), calling(guarded())),
+        IN_A_RUN: inside(lambda: earmark.Run(ROLLING), calling(guarded(loop=True))),
     }
-    show("In memory, rolling budget", compare(batches, calls=5000))
+    times = compare(batches, calls=2000, clock=time.process_time)
+    show("In memory, rolling budget (CPU)", times)
+    fastest = min(times[peer] for peer in ("agentguard47", "agentbudget", "shekel"))
+    ratio("a plain call ÷ the fastest peer", times["earmark"] / fastest)
+    ratio("in a Run ÷ shekel with its loop guard", times[IN_A_RUN] / times["shekel, loop guard"])
+
+
+def ratio(name, value):
+    print(f"  {name:<59}{value:>9.2f}x", flush=True)
+
+
+def threads():
+    def shared_by(count):
+        def batch(calls):
+            with ThreadPoolExecutor(count) as pool:
+                list(pool.map(calling(guarded()), [calls // count] * count))
+
+        return batch
+
+    times = compare({"1 thread": shared_by(1), "8 threads": shared_by(8)}, calls=40_000, rounds=7)
+    show("One budget in memory, shared by threads", times)
+    ratio("calls a second, 8 threads ÷ 1 thread", times["1 thread"] / times["8 threads"])
+
+
+def sdk():
+    import httpx2
+    import openai
+
+    from earmark.integrations import guard_client
+
+    choice = {
+        "index": 0,
+        "finish_reason": "stop",
+        "message": {"role": "assistant", "content": "hi"},
+    }
+    usage = {"prompt_tokens": 20, "completion_tokens": 5, "total_tokens": 25}
+    reply = {"id": "1", "object": "chat.completion", "created": 1, "model": "gpt-4o"}
+    reply |= {"choices": [choice], "usage": usage}
+    transport = httpx2.MockTransport(lambda request: httpx2.Response(200, json=reply))
+    bare = openai.OpenAI(api_key="dummy", http_client=httpx2.Client(transport=transport))
+
+    def asking(client, count):
+        roles = ("assistant", "user")
+        earlier = [{"role": roles[n % 2], "content": "word " * 40} for n in range(1, count)]
+
+        def ask(number):
+            messages = [*earlier, {"role": "user", "content": f"question {number}"}]
+            client.chat.completions.create(model="gpt-4o", messages=messages, max_tokens=100)
+
+        return calling(ask)
+
+    for count, calls in ((1, 40), (100, 8)):
+        batches = {
+            "bare": asking(bare, count),
+            "guard_client": asking(guard_client(bare, budget=ROLLING), count),
+        }
+        times = compare(batches, calls=calls, rounds=21, clock=time.process_time)
+        show(f"A request with {count} message(s), openai SDK, mock transport (CPU)", times)
 
 
 def in_a_loop():
@@ -149,7 +210,7 @@ def on_redis():
 def importing():
     code = "import time; t = time.perf_counter(); {}; print(time.perf_counter() - t)"
     names = ("tokencap", "shekel", "agentbudget", "agentguard", "earmark")
-    times = {f"import {name}": [] for name in names} | {"from earmark import guard": []}
+    times = {f"import {name}": [] for name in names}
     with scratch() as cache:  # every library gets its bytecode cached, as after an install
         python = [sys.executable, "-E", "-X", f"pycache_prefix={cache}", "-c"]
         for _ in range(15):
@@ -160,6 +221,8 @@ def importing():
 
 PARTS = {
     "memory": memory,
+    "threads": threads,
+    "sdk": sdk,
     "async": in_a_loop,
     "flat": flat,
     "sqlite": on_sqlite,

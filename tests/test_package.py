@@ -3,12 +3,14 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
 from pathlib import Path
 
 import earmark
 
 SOURCE = Path(__file__).parents[1] / "src" / "earmark"
-FLOORS = ["_rules", "_runtime", "_stores", "_policies", "_calls"]  # everything else is an edge
+FLOORS = ["_rules", "_runtime", "_stores", "_policies", "_calls", "_metering"]  # then the edges
 
 
 def test_the_public_names_are_these():
@@ -20,13 +22,46 @@ def test_the_public_names_are_these():
     assert all(getattr(earmark, name).__name__ == name for name in earmark.__all__)
 
 
+def imports():
+    """The modules of ours that each one imports, in functions and for type checkers too."""
+    files = {
+        ".".join(file.relative_to(SOURCE.parent).with_suffix("").parts): file
+        for file in SOURCE.rglob("*.py")
+    }
+    graph = {module.removesuffix(".__init__"): set() for module in files}
+    for module, file in files.items():
+        found = graph[module.removesuffix(".__init__")]
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                found |= {alias.name for alias in node.names} & graph.keys()
+            elif isinstance(node, ast.ImportFrom):
+                base = resolve_name(
+                    "." * node.level + (node.module or ""), module.rpartition(".")[0]
+                )
+                names = (f"{base}.{alias.name}" for alias in node.names)
+                found |= {name if name in graph else base for name in names} & graph.keys()
+    return graph
+
+
+def floor(module):
+    package = [*module.split("."), ""][1]
+    return FLOORS.index(package) if package in FLOORS else len(FLOORS)
+
+
 def test_imports_point_down():
-    for floor, name in enumerate(FLOORS):
-        for file in (SOURCE / name).rglob("*.py"):
-            depth = len(file.relative_to(SOURCE).parts)
-            for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.level == depth:
-                    assert (node.module or "").split(".")[0] in FLOORS[: floor + 1], file
+    pairs = [(module, other) for module, others in imports().items() for other in others]
+    assert ("earmark._calls.call", "earmark._calls.claims") in pairs
+    assert [(module, other) for module, other in pairs if floor(other) > floor(module)] == []
+
+
+def test_imports_make_no_circle():
+    graph = imports()
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_the_optional_modules_are_attributes_after_a_bare_import():
+    script = "import earmark as e; e.prices.cost, e.alerts, e.metrics, e.integrations.guard_client"
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
 def test_the_core_imports_no_other_library():

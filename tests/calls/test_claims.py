@@ -86,6 +86,23 @@ def test_an_adjuster_is_told_when_it_may_not_wait(obstacle):
     assert set(told) == {False}
 
 
+def test_an_adjuster_may_refuse_without_waiting():
+    tracker = BudgetTracker(1)
+    tracker.reserve(1)
+    with pytest.raises(BudgetExceededError):
+        finish(claim([tracker], 1, wait=3600).hold(BLOCKING, lambda *_: "refuse"))
+    assert kinds(tracker) == ["reserve", "refusal"]
+
+
+def test_spare_room_must_be_there_but_is_not_held():
+    tracker = BudgetTracker(3)
+    first, second = claim([tracker], 1), claim([tracker], 1)
+    first.spare = second.spare = usd(2)
+    finish(first.hold(BLOCKING))
+    pytest.raises(BudgetExceededError, finish, second.hold(BLOCKING))
+    assert figures(tracker) == (0, 1)
+
+
 def test_shadow_mode_reports_and_holds_all_the_same():
     tracker, events = BudgetTracker(1), []
     with Run(None, halt=True) as run:

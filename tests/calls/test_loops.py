@@ -154,6 +154,18 @@ def test_outside_a_run_each_scope_has_a_history_that_an_idle_minute_clears(clock
     assert passed([step] * 9) == 2
 
 
+@pytest.mark.parametrize(("forget_after", "expected"), [(60, 9), (62, 2), (None, 2)])
+def test_forget_after_sets_how_slow_a_loop_may_be(clock, forget_after, expected):
+    step = guard(echo, budget=BudgetTracker(clock=clock), loop={"forget_after": forget_after})
+    assert passed([lambda: (step(), clock.advance(61))] * 9) == expected
+
+
+@pytest.mark.parametrize("more", [{"forget_after": v} for v in (0, "1h", True)] + [{"history": []}])
+def test_a_mistaken_forget_after_is_named(more):
+    with pytest.raises((TypeError, ValueError), match="forget_after"):
+        guard(echo, loop={"forget_after": 5, **more})
+
+
 def test_a_slow_call_is_not_idle_time(clock):
     step = guard(lambda: clock.advance(600), budget=BudgetTracker(clock=clock), loop=True)
     assert passed([step] * 9) == 2

@@ -1,6 +1,7 @@
 """`max_concurrency`, `wait` and soft caps."""
 
 import asyncio
+import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -122,6 +123,41 @@ class TestSoftCaps:
 
         await together(step, [3] * 50)
         assert (sum(ran), figures(tracker)) == (12, (12, 0))
+
+    @pytest.mark.anyio
+    @pytest.mark.parametrize("cap", [4, 5, 7, 10, 20, 100])
+    @pytest.mark.parametrize("stagger", [0, 5])
+    async def test_a_cheap_first_call_lets_no_crowd_in(self, cap, stagger):
+        ran = []
+
+        @guard(budget=cap, cost=echo)
+        async def step(usd):
+            ran.append(usd)
+            for _ in range(1 + stagger * len(ran)):
+                await anyio.lowlevel.checkpoint()
+            return usd
+
+        await step(0.01)
+        await together(step, [3] * 50)
+        assert len(ran) - 1 == math.ceil((cap - 0.01) / 3)  # as many as would run in a row
+
+    @pytest.mark.anyio
+    @pytest.mark.parametrize("seen", [0, 1, 4])
+    async def test_it_runs_one_more_at_a_time_than_it_has_seen_costs(self, seen):
+        started = []
+
+        @guard(budget=100, cost=lambda _: 1)
+        async def step(seconds):
+            started.append(seconds)
+            await anyio.sleep(seconds)
+
+        for _ in range(seen):
+            await step(0)
+        async with anyio.create_task_group() as group:
+            group.start_soon(together, step, [3600] * 9)
+            await anyio.wait_all_tasks_blocked()
+            assert started.count(3600) == seen + 1
+            group.cancel_scope.cancel()
 
     @pytest.mark.anyio
     async def test_children_of_one_cap_take_turns_but_separate_budgets_do_not(self):

@@ -4,7 +4,7 @@ from contextlib import suppress
 import anyio
 import pytest
 
-from earmark import BudgetExceededError, BudgetTracker, EarmarkError, Run, guard
+from earmark import BudgetExceededError, BudgetTracker, EarmarkError, Limit, Run, current_run, guard
 from tests.support.checks import echo, figures, refusal
 
 
@@ -110,3 +110,34 @@ def test_bind_covers_what_is_awaited_later_and_refuses_a_generator():
     assert run.budget.spent_usd == 2
     with pytest.raises(TypeError, match="generator"):
         run.bind(lambda: (yield))
+
+
+def test_current_run_is_the_innermost():
+    with Run() as outer:
+        with Run() as inner:
+            assert current_run() is inner
+        assert current_run() is outer
+    assert (current_run(), outer.wrapped_up) == (None, False)
+
+
+@pytest.mark.parametrize("per_run", [{"max_calls": 2}, Limit(max_calls=2), 0.2, "$0.25"])
+def test_per_run_limits_one_guard_in_each_run_and_does_not_halt(per_run):
+    search, other = guard(echo, budget=10, estimate=0.1, per_run=per_run), guard(echo, estimate=1)
+    for _ in range(2):
+        with Run(5, halt=True) as run:
+            search(), search()
+            error = refusal(search)
+            other()
+        assert (run.trips, figures(run.budget)) == ([error], (1.2, 0))
+    assert [search(n) for n in range(5)] == list(range(5))
+
+
+def test_the_runs_own_cap_still_halts_a_guard_with_per_run():
+    with pytest.raises(BudgetExceededError), Run(1, halt=True):
+        refusal(guard(echo, estimate=2, per_run=5))
+
+
+@pytest.mark.parametrize("per_run", [{}, {"calls": 2}, -1, True, 0.5, BudgetTracker(1)])
+def test_a_mistaken_per_run_is_named(per_run):
+    with pytest.raises((TypeError, ValueError), match="per_run"):
+        guard(echo, per_run=per_run)

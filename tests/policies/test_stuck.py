@@ -53,6 +53,10 @@ def test_a_run_that_looks_stuck_is_warned_without_quoting_it(case):
     assert "different approach" in events[0]["message"] and "north" not in str(events)
 
 
+def test_the_warning_counts_the_calls_that_got_the_same_result():
+    assert warnings_for(STUCK["exceptions"])[0]["repeats"] == 4
+
+
 @pytest.mark.parametrize("case", HEALTHY)
 def test_a_healthy_run_is_not_warned(case):
     assert warnings_for(HEALTHY[case]) == []

@@ -33,15 +33,19 @@ _NO_BUDGET: Final = (
 class Call:
     """Admit it, run its function inside `with call:`, and then say that it returned or raised."""
 
-    _step: Step | None = None  # its place in a loop history
-    _stuck: Stuck | None = None
-    _own_run: Run | None = None
+    __slots__ = (
+        *("plan", "args", "kwargs", "claim", "_budget", "_step", "_stuck"),
+        *("_own_run", "_innermost", "_outer_run", "_outer_claim"),
+    )
 
     def __init__(self, plan: Plan, args: Args, kwargs: Kwargs) -> None:
         self.plan = plan
         self.args = args
         self.kwargs = kwargs
         self._budget = plan.budget
+        self._step: Step | None = None  # its place in a loop history
+        self._stuck: Stuck | None = None
+        self._own_run: Run | None = None
         run = active_run.get()
         payers = plan.outside_runs if run is None else run._payers
         self.claim = Claim(payers, plan.estimate, plan.name, plan.terms, run)
@@ -81,7 +85,7 @@ class Call:
             raise EarmarkError(_NO_BUDGET.format(printable(plan.name)))
         if plan.chooser is not None:
             self._budget = plan.checked_budget(plan.chooser(*args, **kwargs))
-        if self._budget is not None and plan.pays:
+        if plan.pays and self._budget is not None:
             claim.payers = claim.payers.led_by(self._budget)
         if plan.per_run is not None and claim.run is not None:
             claim.payers = Payers((*claim.payers.budgets, plan.allowance_in(claim.run)))

@@ -56,6 +56,8 @@ def checked_terms(options: Mapping[str, object], *, awaits: bool) -> Terms:
 class Queue(Protocol):
     """Where a claim waits its turn, holding nothing."""
 
+    def try_enter(self, claim: "Claim") -> bool: ...
+
     async def enter(self, claim: "Claim", driver: Driver) -> None: ...
 
     def leave(self, claim: "Claim") -> None: ...
@@ -68,12 +70,10 @@ class Claim:
     can refuse it.
     """
 
-    holds: Sequence[StoreHold] = ()
-    settled = False
-    spare: Tally = 0  # room that must be left besides the amount
-    soft = False  # whether it is admitted while anything is left, whatever its amount
-    priced = True  # false for a guarded call with neither an estimate nor a cost
-    made_request = False  # whether a metered request was made inside it
+    __slots__ = (
+        *("payers", "amount", "label", "terms", "run", "key", "units", "caller"),
+        *("holds", "settled", "spare", "soft", "priced", "made_request"),
+    )
 
     def __init__(
         self,
@@ -94,6 +94,12 @@ class Claim:
         self.key = key
         self.units = units
         self.caller = enclosing_claim.get()
+        self.holds: Sequence[StoreHold] = ()
+        self.settled = False
+        self.spare: Tally = 0  # room that must be left besides the amount
+        self.soft = False  # whether it is admitted while anything is left, whatever its amount
+        self.priced = True  # false for a guarded call with neither an estimate nor a cost
+        self.made_request = False  # whether a metered request was made inside it
 
     async def hold(self, driver: Driver, adjust: Adjust | None = None) -> None:
         """Hold on every budget. A refusal is reported and raised, and ends the claim."""
@@ -107,7 +113,7 @@ class Claim:
             raise
 
     def check_halt(self) -> None:
-        if self.run is not None and self.terms.enforce and (halted := self.run._halted_by()):
+        if self.run is not None and (halted := self.run._halted_by()) and self.terms.enforce:
             raise halted.with_traceback(None)
 
     def reserve(
@@ -117,16 +123,23 @@ class Claim:
         terms = self.terms
         if not terms.enforce:
             return self._shadow(driver, queues)
-        if terms.wait or adjust or queues or (driver.offloads and self.payers.remote):
+        if terms.wait or adjust or (driver.offloads and self.payers.remote):
             return reserve_together(driver, [self], adjust, queues)
+        for queue in queues:
+            if not queue.try_enter(self):
+                return reserve_together(driver, [self], adjust, queues)
         self.holds = payers.take(self._asks())
         return DONE
 
     def _asks(self) -> list[StoreAsk]:
-        amount, need = self.amount + CALL, None
-        if self.soft or self.spare:
+        wanted = (self.amount, self.spare, self.soft, self.label, self.key, self.units)
+        asked, asks = self.payers.last_asked
+        if wanted != asked:  # most claims want just what the last one did
+            amount = self.amount + CALL
             need = (ONE_OF_EACH if self.soft else at_least_one(amount)) + self.spare
-        return self.payers.asks(amount, need, self.label, self.key, self.units)
+            asks = self.payers.asks(amount, need, self.label, self.key, self.units)
+            self.payers.last_asked = wanted, asks
+        return asks
 
     async def queue(self, driver: Driver, queues: Sequence[Queue]) -> None:
         for queue in queues:

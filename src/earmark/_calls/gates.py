@@ -15,6 +15,8 @@ _GLANCE_SECONDS: Final = 0.25
 
 
 class _Lane:
+    __slots__ = ("clock", "inside", "last_in", "waiting")
+
     def __init__(self, clock: Clock) -> None:
         self.inside: set[Claim] = set()
         self.waiting: OrderedDict[Claim, Signal] = OrderedDict()
@@ -47,10 +49,10 @@ class Gate:
         with self.lock:
             self.joined.setdefault(claim, []).append(name)
             lane = self._lanes.get(name) or _Lane(clock or time.monotonic)
-            if free := len(lane.inside) < self.size and not lane.waiting:
+            if len(lane.inside) < self.size and not lane.waiting:
                 lane.let_in(claim)
             self._lanes[name] = lane
-            return free
+            return claim in lane.inside
 
     async def enter(
         self, claim: Claim, driver: Driver, name: Hashable = None, clock: Clock | None = None
@@ -77,7 +79,8 @@ class Gate:
                 if (lane := self._lanes.get(name)) is not None:
                     lane.waiting.pop(claim, None)
                     lane.inside.discard(claim)
-                    self._wake(lane)
+                    if lane.waiting:
+                        self._wake(lane)
                     if not lane.inside:
                         self._lanes.pop(name, None)
 
@@ -93,6 +96,9 @@ class Slots:
 
     def __init__(self, count: int) -> None:
         self._slots, self._lent = Gate(count), Gate(1)
+
+    def try_enter(self, claim: Claim) -> bool:
+        return claim.caller is None and self._slots.try_enter(claim)
 
     async def enter(self, claim: Claim, driver: Driver) -> None:
         ours = (c for c in claim.callers() if c in self._slots.joined or c in self._lent.joined)

@@ -1,7 +1,6 @@
 """Which budgets pay for a call, and how it comes to hold on all of them or on none."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from functools import cached_property
 from typing import Final, TypeAlias
 
 from .._policies.tracker import BudgetTracker
@@ -9,7 +8,7 @@ from .._rules.holds import RELEASED, Ask, Hold, View
 from .._rules.limits import NO_CAP, Limits
 from .._rules.tally import Tally
 from .._runtime.log import log_failure
-from .._stores.base import Store
+from .._stores.base import Clock, Store
 
 StoreAsk: TypeAlias = tuple[Store, Ask]
 StoreHold: TypeAlias = tuple[Store, Hold]
@@ -20,11 +19,25 @@ _VARIANTS_KEPT: Final = 64
 class Payers:
     """Budgets, merged by ledger, so that a scope which several of them share pays once."""
 
+    __slots__ = ("_capped", "_variants", "budgets", "last_asked", "ledgers", "remote")
+
     def __init__(self, budgets: Iterable[BudgetTracker] = ()) -> None:
         self.budgets = tuple(budgets)
-        self.remote = any(budget._store.remote for budget in self.budgets)
+        found: dict[Hashable, tuple[Store, View, float]] = {}
+        for budget in self.budgets:
+            own = budget._store, budget._view, budget._lease
+            store, view, lease = found.setdefault(budget._store.identity, own)
+            chain = budget._view.chains[0]
+            if view is not own[1] and not any(c[: len(chain)] == chain for c in view.chains):
+                found[store.identity] = store, View(*view.chains, chain), lease
+        # Each ledger's paying scopes and lease, in the order in which holds are taken.
+        self.ledgers = list(found.values())
+        if len(found) > 1:
+            self.ledgers.sort(key=lambda ledger: _rank(ledger[0]))
+        self.remote = bool(found) and self.ledgers[-1][0].remote
+        self.last_asked: tuple[object, list[StoreAsk]] = (None, [])
         self._variants: dict[BudgetTracker, Payers] = {}
-        self._asked: tuple[object, list[StoreAsk]] = (None, [])
+        self._capped: list[tuple[Hashable, Clock | None]] | None = None
 
     def led_by(self, budget: BudgetTracker) -> "Payers":
         """`budget`, and then these."""
@@ -35,40 +48,26 @@ class Payers:
             found = self._variants[budget] = Payers((budget, *self.budgets))
         return found
 
-    @cached_property
-    def ledgers(self) -> list[tuple[Store, View, float]]:
-        """Each ledger's paying scopes and lease, in the order in which holds are taken."""
-        found: dict[Hashable, tuple[Store, View, float]] = {}
-        for budget in self.budgets:
-            own = budget._store, budget._view, budget._lease
-            store, view, lease = found.setdefault(budget._store.identity, own)
-            chain = budget._view.chains[0]
-            if not any(known[: len(chain)] == chain for known in view.chains):
-                found[store.identity] = store, View(*view.chains, chain), lease
-        return sorted(found.values(), key=lambda ledger: _rank(ledger[0]))
-
-    @cached_property
-    def capped(self) -> list[tuple[Store, str]]:
-        """The outermost scopes that may cap dollars or tokens, in a fixed order."""
-        found = {}
-        for budget in self.budgets:
-            # A child, or a shared budget, may have caps that only the ledger knows.
-            unseen = budget._store.remote or len(budget._view.chains[0]) > 1
-            if path := money_cap(budget) or (unseen and budget._path):
-                found[_rank(budget._store), path] = budget._store, path
-        return [found[key] for key in sorted(found)]
+    def capped(self) -> list[tuple[Hashable, Clock | None]]:
+        """Each outermost scope that may cap dollars or tokens, in a fixed order, and its clock."""
+        if self._capped is None:
+            clocks = {}
+            for budget in self.budgets:
+                # A child, or a shared budget, may have caps that only the ledger knows.
+                unseen = budget._store.remote or len(budget._view.chains[0]) > 1
+                if path := money_cap(budget) or (unseen and budget._path):
+                    clocks[str(budget._store.identity), path] = budget._store.clock
+            self._capped = [(scope, clocks[scope]) for scope in sorted(clocks)]
+        return self._capped
 
     def asks(
-        self, amount: Tally, need: Tally | None, label: str, key: str | None, units: int
+        self, amount: Tally, need: Tally, label: str, key: str | None, units: int
     ) -> list[StoreAsk]:
         """What to ask of each ledger. A key belongs to the first budget's scope."""
-        wanted, (asked, asks) = (amount, need, label, key, units), self._asked
-        if wanted != asked:
-            asks = []
-            for store, view, lease in self.ledgers:
-                own = key if store is self.budgets[0]._store else None
-                asks.append((store, Ask(view, amount, lease, label, own, need=need, units=units)))
-            self._asked = wanted, asks
+        asks = []
+        for store, view, lease in self.ledgers:
+            own = key if store is self.budgets[0]._store else None
+            asks.append((store, Ask(view, amount, lease, label, own, need=need, units=units)))
         return asks
 
 

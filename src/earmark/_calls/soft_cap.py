@@ -1,9 +1,11 @@
 """Soft caps: a guard with `cost` and no `estimate` holds what its calls have lately cost."""
 
+from collections.abc import Hashable
 from typing import Final
 
-from .._rules.tally import ALL_UNITS, Tally, pack, unpack
+from .._rules.tally import Tally, most
 from .._runtime.drivers import Driver
+from .._stores.base import Clock
 from .claims import Claim
 from .gates import Gate
 
@@ -23,22 +25,33 @@ class SoftCap:
         self._highest_of_newer: Tally = 0
         self._underheld: list[Claim] = []  # those that were running when the highest cost last rose
 
+    def try_enter(self, claim: Claim) -> bool:
+        for scope, clock in _queues_at(claim):
+            if not self._gate.try_enter(claim, scope, clock):
+                return False
+        self._set_amount(claim)
+        return True
+
     async def enter(self, claim: Claim, driver: Driver) -> None:
-        if claim.terms.enforce and not any(caller.soft for caller in claim.callers()):
-            for store, path in claim.payers.capped:
-                await self._gate.enter(claim, driver, (store.identity, path), store.clock)
+        for scope, clock in _queues_at(claim):
+            await self._gate.enter(claim, driver, scope, clock)
+        self._set_amount(claim)
+
+    def _set_amount(self, claim: Claim) -> None:
+        """It holds the highest cost, and leaves room for running calls that hold less than that."""
         with self._gate.lock:
             claim.amount, claim.spare, claim.soft = self._highest, 0, True
             for other in self._underheld:
                 if other.payers.budgets == claim.payers.budgets:
-                    claim.spare += _higher(self._highest, other.amount) - other.amount
+                    claim.spare += most(self._highest, other.amount) - other.amount
 
     def learn(self, cost: Tally) -> None:
         with self._gate.lock:
-            self._highest_of_newer = _higher(self._highest_of_newer, cost)
-            if (highest := _higher(self._highest, cost)) != self._highest:
-                self._highest = highest
-                self._underheld = [claim for claim in list(self._gate.joined) if claim.soft]
+            if cost != self._highest_of_newer:
+                self._highest_of_newer = most(self._highest_of_newer, cost)
+                if (highest := most(self._highest, cost)) != self._highest:
+                    self._highest = highest
+                    self._underheld = [claim for claim in list(self._gate.joined) if claim.soft]
             if self._gate.size % _GENERATION == 0:
                 self._highest, self._highest_of_newer = self._highest_of_newer, 0
             self._gate.size += 1
@@ -51,7 +64,6 @@ class SoftCap:
             self._gate.leave(claim)
 
 
-def _higher(one: Tally, other: Tally) -> Tally:
-    if (ALL_UNITS + one - other) & ALL_UNITS == ALL_UNITS:
-        return one
-    return pack(*map(max, unpack(one), unpack(other)))
+def _queues_at(claim: Claim) -> list[tuple[Hashable, Clock | None]]:
+    nested = claim.caller is not None and any(caller.soft for caller in claim.callers())
+    return claim.payers.capped() if claim.terms.enforce and not nested else []

@@ -119,6 +119,11 @@ def _loop_error(cycle: Sequence[Sequence[Step]], repeats: int) -> LoopDetectedEr
 class History:
     """With a `clock`, it forgets everything after `idle_seconds` in which no call ran or came."""
 
+    __slots__ = (
+        *("steps", "running", "_clock", "_idle_seconds", "_used", "_latest", "_window", "_trim_at"),
+        *("_signs", "_round", "_open", "_depth", "_refused"),
+    )
+
     def __init__(self, clock: Callable[[], float] | None = None, idle_seconds: float = 0) -> None:
         self.steps: list[Step] = []
         self.running = 0
@@ -128,8 +133,8 @@ class History:
         self._window = 0  # the widest that any guard judges by
         self._trim_at = 0
         self._signs: Signs | None = None
-        # The newest round: its number, its steps, those still running, and how deeply nested.
-        self._round = self._width = self._open = self._depth = 0
+        # The newest round: its number, how many of its steps are running, and how deeply nested.
+        self._round = self._open = self._depth = 0
         self._refused: Step | None = None  # what would have made it a loop
 
     def idle(self) -> bool:
@@ -148,39 +153,44 @@ class History:
         if not same_process[0]:
             notice_fork()
         with _shared.lock:
-            if self._clock is not None and self.idle():
+            if self._clock is not None and self.idle() and self.steps:
                 self.clear()
-            overlaps = self._open and depth <= self._depth and self._width < _WIDEST_ROUND
-            same, loop = self._latest.get(new.key), None
-            if same is None:
-                new.round = self._round if overlaps else self._round + 1
-            elif same.running:
-                same.running += 1
-                return same, None
-            else:
+            same, loop = self._latest.setdefault(new.key, new), None
+            overlaps = self._open and self._takes_more(depth)
+            if same is not new:
+                if same.running:
+                    same.running += 1
+                    return same, None
                 again = same.ran and same.round == self._round
-                new.round = self._round if overlaps and not again else self._round + 1
+                overlaps = overlaps and not again
+                new.round = self._round if overlaps else self._round + 1
                 loop = self._still_a_loop(new, again, rule) or self._find(self.steps, [new], rule)
                 if loop is not None and enforce:
                     self._used = self._clock() if self._clock else 0.0
                     raise loop
-            if new.round != self._round:
-                self._round, self._depth, self._width, self._open = new.round, depth, 0, 0
+                self._latest[new.key] = new
+            if overlaps:
+                self._open += 1
+            else:
+                self._round, self._open, self._depth = self._round + 1, 1, depth
             if rule.window > self._window:
                 self._window = rule.window
             self.steps.append(new)
-            self._latest[new.key], self._refused = new, None
-            new.history, new.running = self, 1
+            new.history, new.round, new.running = self, self._round, 1
             self.running += 1
-            self._open += 1
-            self._width += 1
         return new, loop
+
+    def _takes_more(self, depth: int) -> bool:
+        full = len(self.steps) >= _WIDEST_ROUND and self.steps[-_WIDEST_ROUND].round == self._round
+        return depth <= self._depth and not full
 
     def _find(self, past: list[Step], new: list[Step], rule: LoopRule) -> LoopDetectedError | None:
         """Judge `new` after `past`, and then again as if no model step had come between."""
         steps, keys = [*past, *new], {step.key for step in new}
         loop = find_loop(_rounds(steps), rule)
-        others = [step for step in steps if not step.by_model or step.key in keys]
+        # If the new call is a model step itself, its guard's other calls are part of its story.
+        own = {step.name for step in past if step.by_model and step.key in keys}
+        others = [step for step in steps if not step.by_model or step.name in own]
         if loop is None and len(others) < len(steps):
             loop = find_loop(_rounds(others), rule)
         if loop is not None and new[-1].round == self._round:
@@ -190,7 +200,7 @@ class History:
     def _still_a_loop(self, new: Step, again: bool, rule: LoopRule) -> LoopDetectedError | None:
         """A round that was stopped part of the way through is not begun again."""
         refused = self._refused
-        if refused is not None and (again or refused.key == new.key):
+        if refused and refused.round == self._round and (again or refused.key == new.key):
             return self._find(self.steps, [refused], rule)
         return None
 
@@ -226,7 +236,7 @@ class History:
     def add(self, round: Iterable[Step], rule: LoopRule) -> None:
         notice_fork()
         with _shared.lock:
-            self._round, self._open, self._refused = self._round + 1, 0, None
+            self._round, self._open = self._round + 1, 0
             self._window = max(self._window, rule.window)
             for step in round:
                 step.round, step.ran, self._latest[step.key] = self._round, True, step

@@ -1,8 +1,12 @@
-"""A lock that a whole module can share."""
+"""Locks that are only ever held briefly."""
 
 import threading
+import time
+from typing import Final
 
 from .forks import watch_forks
+
+_TRIES: Final = 100
 
 
 class SharedLock:
@@ -14,3 +18,15 @@ class SharedLock:
 
     def forked(self) -> None:
         self.lock = threading.RLock()  # a finalizer may end a call while this thread has it
+
+
+def let_holder_finish(lock: threading.Lock) -> None:
+    """Step aside for a thread that was switched out while it had `lock`.
+
+    Blocking on it starts a convoy: each waiter is handed the lock while it lacks the GIL, so the
+    running thread blocks in its turn, and from then on every step costs a thread switch.
+    """
+    for _ in range(_TRIES):
+        time.sleep(0)
+        if not lock.locked():
+            return
