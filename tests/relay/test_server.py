@@ -83,6 +83,20 @@ def test_many_streams_at_once_keep_to_the_cap(earmark, provider):
     assert relay.summary["usd"] == provider.bill <= 1
 
 
+def test_a_request_waits_for_room_and_costs_nothing_if_its_child_gives_up(earmark, provider):
+    provider.script(Reply(gate=(gate := threading.Event())))
+    large = {**STREAM, "max_tokens": 9000}
+    with earmark.relay(budget=0.1) as relay:
+        first = relay.send(body=large).getresponse()
+        impatient, patient = relay.send(body=large), relay.send(body=large)
+        for step in (impatient.close, gate.set):
+            relay.ask(relay.path("/models"), None, method="GET")  # the relay has caught up
+            step()
+        assert all(r.read().endswith(b"[DONE]\n\n") for r in (first, patient.getresponse()))
+    assert [body["max_tokens"] for _, body in provider.requests if body] == [9000, 9000]
+    assert (relay.status, relay.summary["usd"]) == (0, provider.bill)
+
+
 @pytest.mark.parametrize("body", [CHAT, STREAM], ids=["whole", "stream"])
 def test_a_reply_that_is_cut_reaches_the_child_cut(earmark, provider, body):
     provider.script(Reply(fault="cut"))
