@@ -51,6 +51,12 @@ def test_every_fallback_may_be_billed_to_its_own_limit():
     assert held(request(MESSAGES, **body | {"fallbacks": "default"}), prices=OUTPUT_ONLY)[0] == 200
 
 
+@pytest.mark.parametrize("url", [CHAT, RESPONSES, MESSAGES])
+def test_a_routers_dearest_model_is_held_for(url):
+    body = haiku(model=None, input="hi", max_output_tokens=100, models=["gpt-4o", "a"])
+    assert held(request(url, **body), prices=OUTPUT_ONLY)[0] == 100
+
+
 def test_a_fallback_is_held_at_its_own_speed():
     def usd(**speed):
         fallback = {"model": "claude-opus-5", "max_tokens": 100_000, **speed}

@@ -197,6 +197,6 @@ def test_a_providers_address_is_known_whatever_its_query():
 
 @pytest.mark.parametrize("rate", SUPPLEMENT, ids=lambda rate: f"{rate.applies_to} {rate.models}")
 def test_each_rate_of_our_own_is_for_a_listed_model_and_says_where_it_is_from(rate):
-    assert any(re.match(rate.models, model.id) for _, model in MODELS)
+    assert any(re.search(rate.models, model.id) for _, model in MODELS)
     assert rate.source
     assert date.fromisoformat(rate.read_on).year >= 2026

@@ -26,6 +26,7 @@ _LEAST_THINKING: Final = 1024
 # each has an allowance for what the usual framing tokens do not cover.
 _CLIENT_TOOLS: Final = {
     "custom": 0,
+    "function": 0,  # a gateway may take OpenAI's form
     "bash": 0,
     "text_editor": 0,
     "wait": 0,
@@ -113,8 +114,9 @@ class Messages(Request):
 
     def asked(self) -> Asked:
         others = tuple(filter(None, (word(o.get("model")) for o in items(self.body, "fallbacks"))))
-        region = word(self.body.get("inference_geo"))
-        return Asked(self.model, self.place.deployment, others, region or self.place.region)
+        model, deployment, alternatives, region = super().asked()
+        region = region or word(self.body.get("inference_geo"))
+        return Asked(model, deployment, alternatives + others, region)
 
     def describe(self, needs: Needs) -> None:
         body = self.body
@@ -221,7 +223,7 @@ def _without_limits(attempt: Json) -> Json:
 def _family(tool: Json) -> str:
     """A tool's type, less its date."""
     family, _, date = (kind := word(tool.get("type"))).rpartition("_")
-    return family if date.isdigit() else kind if kind == "custom" else ""
+    return family if date.isdigit() else kind
 
 
 def _outcome(result: Json) -> object:

@@ -9,7 +9,7 @@ from ..pricing.json import Json, count, dump, items, listed, parsed, part, witho
 from ..pricing.table import Table
 from .anthropic import least_limit_for, with_less_thinking
 from .endpoint import Endpoint
-from .reply import Asked, Reply, Step, ToolCall, named, with_unlisted_output
+from .reply import Reply, Step, ToolCall, named, with_unlisted_output
 from .request import Needs, Request, answered, last_turn, lowered
 
 # OpenAI's newer models reject the old key for the limit, and other servers may ignore the new one.
@@ -92,14 +92,6 @@ class Completion(Request):
         needs.choices = max(needs.choices, choices)
         if service := word(body.get("service_tier")):
             needs.tier = Tier(service, *needs.tier[1:])
-        if "models" in body:  # OpenRouter's
-            needs.alternatives = tuple(filter(word, listed(body["models"])))
-
-    def asked(self) -> Asked:
-        if "models" not in self.body:
-            return super().asked()
-        others = set(filter(word, listed(self.body["models"]))) - {self.model}
-        return super().asked()._replace(fallbacks=tuple(others))
 
     def asking_for_usage(self) -> Request | None:
         if not self.body.get("stream"):
@@ -135,7 +127,7 @@ class Chat(Completion):
 
     def client_runs(self, tool: Json) -> bool:
         kind = tool.get("type")
-        return kind in ("function", "custom") or (kind is None and "function" in tool)
+        return kind in ("function", "custom", "namespace") or (kind is None and "function" in tool)
 
     @property
     def least_limit(self) -> int:

@@ -94,13 +94,21 @@ class Request:
         return request if request.recognised() else None
 
     def recognised(self) -> bool:
-        return bool(self.model)
+        return bool(self.model or self._alternatives())
 
     def reader(self, content_type: str, *, hide_usage: bool, listen: bool) -> Reply:
         return self.reply(self.asked(), hide_usage=hide_usage, listen=listen)
 
     def asked(self) -> Asked:
-        return Asked(self.model, self.place.deployment, (), self.place.region)
+        return Asked(self.model, self.place.deployment, self._alternatives(), self.place.region)
+
+    def _alternatives(self) -> tuple[str, ...]:
+        """The other models that a router, behind any API, may answer with."""
+        if "models" not in self.body:
+            return ()
+        return tuple(
+            name for name in listed(self.body["models"]) if word(name) not in ("", self.model)
+        )
 
     def encode(self) -> bytes:
         if self._text is None:
@@ -113,7 +121,8 @@ class Request:
         """Raises `UnknownPriceError` if a model that may answer has no price."""
         self.describe(needs := Needs())
         model = priced_name(table, self.model, self.place.deployment)
-        if not model and not needs.alternatives:
+        others = self._alternatives() + needs.alternatives
+        if not model and not others:
             raise UnknownPriceError('the request names no model; give its body a "model" key')
         if self.place.region:
             needs.tier = needs.tier._replace(region=self.place.region)
@@ -121,7 +130,7 @@ class Request:
         limit = allowance.output_tokens if self.output_limit is None else self.output_limit
         choices, extra = needs.choices, needs.extra_output
         first = []
-        for name in filter(None, (model, *needs.alternatives)):
+        for name in filter(None, (model, *others)):
             first += passes(
                 table, name, needs.tier, given, limit, choices=choices, extra_output=extra
             )

@@ -138,9 +138,6 @@ class Responses(Request):
         self._stored_prompt = "" if self.model else word(part(body, "prompt").get("id"))
         self.model = self.model or self._stored_prompt
 
-    def recognised(self) -> bool:
-        return bool(self.model or self.body.get("models"))
-
     def bound(self, table: Table, allowance: Allowance, known: Known | None = None) -> Bound:
         if self._stored_prompt and not table.override(self._stored_prompt):
             stand_in = {**table.prices, self._stored_prompt: STORED_PROMPT_MODEL}
@@ -158,8 +155,6 @@ class Responses(Request):
         needs.stored |= bool(part(body, "prompt"))
         if service := word(body.get("service_tier")):
             needs.tier = Tier(service, *needs.tier[1:])
-        if isinstance(body.get("models"), list):  # OpenRouter's
-            needs.alternatives = tuple(filter(word, body["models"]))
         needs.hosted |= bool(body.get("plugins")) or self.model.endswith(":online")
         if tool := _image_tool(body):
             made = most_image_tokens(tool) * (count(body.get("max_tool_calls")) or 1)

@@ -36,8 +36,14 @@ USUAL: Final = Tier()
 class Listing:
     """One model at one provider."""
 
-    def __init__(self, model: "ModelInfo", maker: "Provider") -> None:
+    def __init__(self, name: str, model: "ModelInfo", maker: "Provider") -> None:
         self._model, self._maker = model, maker
+        # A search model may be listed as the model that it is built on, so its fee goes by name.
+        self._extra = {
+            rate.applies_to: rate.rate
+            for rate in SUPPLEMENT
+            if re.search(rate.models, name.lower() if rate.applies_to in _SEARCH_FEES else model.id)
+        }
         dated = [*(model.prices if isinstance(model.prices, list) else ())]
         rules = [entry.constraint for entry in dated]
         rules += [variant.constraint for variant in model.price_variants or ()]
@@ -56,7 +62,7 @@ class Listing:
         return rates
 
     def _work_out(self, tier: Tier, at: datetime, own: Price | None) -> Rates:
-        extra = {r.applies_to: r.rate for r in SUPPLEMENT if re.match(r.models, self._model.id)}
+        extra = self._extra
         listed = self._listed(at, tier.service, tier.speed)
         left_out = []
         factor = extra.get(f"region {tier.region}", Decimal(1))
@@ -73,7 +79,9 @@ class Listing:
             left_out += ["the surcharge for speed"] * (tier.speed != "standard")
         listed = _scaled(listed, factor)
         for fee in _SEARCH_FEES:
-            if listed and fee not in listed and (rate := extra.get(fee) or self._highest(fee, at)):
+            if fee in extra:
+                listed[fee] = extra[fee]
+            elif listed and fee not in listed and (rate := self._highest(fee, at)):
                 listed[fee] = rate
         return Rates(listed, tuple(left_out))
 
@@ -146,8 +154,8 @@ class Catalog:
             with suppress(LookupError):
                 seller, found = self.snapshot.find_provider_model(name, None, where, None)
                 with suppress(LookupError):
-                    return Listing(found, self.snapshot.find_provider(found.id, None, None))
-                return Listing(found, seller)
+                    return Listing(name, found, self.snapshot.find_provider(found.id, None, None))
+                return Listing(name, found, seller)
         return None
 
     def _extractor(self, provider: str, flavor: str) -> Extractor | None:

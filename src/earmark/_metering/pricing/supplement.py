@@ -1,11 +1,11 @@
-"""The few rates that genai-prices lacks. Each is used only where that has none."""
+"""The few rates that genai-prices lacks."""
 
 from decimal import Decimal
 from typing import Final, NamedTuple
 
 
 class Rate(NamedTuple):
-    models: str  # a pattern for the start of the model's genai-prices id
+    models: str  # a pattern for the model's genai-prices id, or for a fee its name
     applies_to: str  # a genai-prices price key, or a tier or region that multiplies token rates
     rate: Decimal
     source: str
