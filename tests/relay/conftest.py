@@ -1,6 +1,5 @@
 import pytest
 
-from examples.loopback_provider import Provider
 from tests.support.relays import Earmark, Recorder
 
 
@@ -8,12 +7,6 @@ from tests.support.relays import Earmark, Recorder
 def compiled(tmp_path_factory):
     """Where bytecode is not kept, every run would spend seconds compiling its libraries."""
     return tmp_path_factory.mktemp("compiled")
-
-
-@pytest.fixture
-def provider():
-    with Provider() as provider:
-        yield provider
 
 
 @pytest.fixture
