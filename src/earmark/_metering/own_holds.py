@@ -3,16 +3,14 @@
 import sys
 import threading
 from contextlib import suppress
-from weakref import WeakSet
 
 from .._calls.claims import Claim
 from .._rules.names import within
 from .._rules.tally import unpack
+from .late.jobs import late_claims
 
 # The claims of replies that are being read, each with its reader's thread and task.
 _streams: dict[Claim, tuple[int, object]] = {}
-# Those of work that is billed later, which may take days.
-_late: WeakSet[Claim] = WeakSet()
 
 
 def stream_opened(claim: Claim) -> None:
@@ -23,20 +21,16 @@ def stream_closed(claim: Claim) -> None:
     _streams.pop(claim, None)
 
 
-def billed_later(claim: Claim) -> None:
-    _late.add(claim)
-
-
 def held_in_the_way(waiter: Claim, scope: str, unit: int) -> int:
     """What `scope` holds for the guarded calls around `waiter`, for the streams that the running
-    code has left open, and for late bills."""
+    code has left open, and for late bills, which may take days."""
     thread = threading.get_ident()
     here = (thread, running_task()), (thread, None)
     streams = [claim for claim, reader in _streams.copy().items() if reader in here]
     ledgers = {budget._store.identity for budget in waiter.payers.budgets}
     return sum(
         unpack(hold.ask.amount)[unit]
-        for claim in (*waiter.callers(), *streams, *_late.copy())
+        for claim in (*waiter.callers(), *streams, *late_claims())
         for store, hold in claim.holds
         if store.identity in ledgers and hold.state == "held"
         if any(within(path, scope) for path in hold.ask.view.paths)

@@ -31,3 +31,6 @@ class Recent(Generic[V]):
     def drop(self, key: Hashable) -> None:
         self._newer.pop(key, None)
         self._older.pop(key, None)
+
+    def values(self) -> list[V]:
+        return list({**self._older, **self._newer}.values())

@@ -20,7 +20,6 @@ from ..._rules.tally import CALL
 from ..._runtime.drivers import Driver
 from ..exchange import Outgoing
 from ..options import Settings
-from ..own_holds import billed_later
 from ..pricing.table import Table
 from ..recent import Recent
 
@@ -56,7 +55,6 @@ async def defer(driver: Driver, outgoing: Outgoing, id: str, job: Job) -> None:
         claim.holds = [_keyed(held, _key(id)) for held in claim.holds]
 
     _own.put((outgoing.server, id), job)
-    billed_later(claim)
     await _unblocked(driver, claim.payers.budgets, hold_again)
 
 
@@ -74,6 +72,10 @@ def _keyed(held: StoreHold, key: str) -> StoreHold:
 
 def forget(outgoing: Outgoing, id: str) -> None:
     _own.drop((outgoing.server, id))
+
+
+def late_claims() -> set[Claim]:
+    return {job.claim for job in _own.values()}
 
 
 def may_know(outgoing: Outgoing, id: str) -> bool:

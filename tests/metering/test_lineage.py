@@ -1,0 +1,141 @@
+"""A request that extends an earlier one is held from that one's reported size."""
+
+import gc
+import json
+import tracemalloc
+
+import pytest
+
+from earmark import BudgetTracker, Run
+from earmark._metering.recent import Recent
+from earmark.integrations import guard_client
+from examples.loopback_provider import Reply, runaway
+from tests.support.chats import CHATS, KeptByProvider, held
+from tests.support.sdks import Sdk
+
+LONG = "word " * 8000  # 40,000 bytes, and 10,000 tokens
+MARK = {"cache_control": {"type": "ephemeral"}}
+
+
+@pytest.mark.parametrize("chat", CHATS)
+def test_each_request_after_the_first_is_held_tightly_and_covers_its_cost(provider, chat):
+    provider.answer = runaway(output_tokens=50)
+    with Run(meter=True) as run:
+        agent = chat(provider, limit=50, task=LONG)
+        for _ in range(3):
+            agent.step()
+    first, *later = held(run.budget)
+    costs = [entry.usd for entry in run.budget.history() if entry.kind == "commit"]
+    assert first.tokens > 42_000 and 11_000 < later[0].tokens < 12_000 > later[1].tokens
+    assert all(hold.usd >= cost for hold, cost in zip([first, *later], costs, strict=True))
+
+
+@pytest.fixture
+def hold_after(provider):
+    """The tokens held for a second request, which has two more messages and `changes`."""
+    budget = BudgetTracker(10)
+    client = guard_client(Sdk("anthropic", sync=True).client(provider.url), budget=budget)
+    first = {
+        "model": "claude-haiku-4-5",
+        "max_tokens": 100,
+        "system": "Be brief.",
+        "tools": [{"name": "search", "input_schema": {"type": "object"}}],
+        "messages": [{"role": "user", "content": LONG}],
+    }
+    more = [{"role": "assistant", "content": "Yes?"}, {"role": "user", "content": "Go on."}]
+
+    def hold(changes, opening=None):
+        client.messages.create(**{**first, **(opening or {})})
+        second = {**first, **changes}
+        client.messages.create(**{**second, "messages": second["messages"] + more})
+        return held(budget)[-1].tokens - second["max_tokens"]
+
+    hold.new_bytes = len(json.dumps(more, separators=(",", ":")))
+    return hold
+
+
+def test_the_hold_is_the_whole_reported_input_the_new_bytes_and_1024(provider, hold_after):
+    provider.script(Reply(input_tokens=7000, cached_tokens=6000))
+    assert hold_after({}) == pytest.approx(7000 + hold_after.new_bytes + 1024, abs=2)
+
+
+MARKED = {"messages": [{"role": "user", "content": [{"type": "text", "text": LONG, **MARK}]}]}
+
+
+@pytest.mark.parametrize(
+    ("changes", "opening"),
+    [
+        ({"max_tokens": 200}, None),
+        ({"tool_choice": {"type": "none"}}, None),
+        (MARKED, None),
+        ({}, MARKED),
+        ({"system": [{"type": "text", "text": "Be brief.", **MARK}]}, None),
+        ({"tools": [{"name": "search", "input_schema": {"type": "object"}, **MARK}]}, None),
+    ],
+)
+def test_limits_tool_choice_and_cache_markers_are_no_change(hold_after, changes, opening):
+    assert hold_after(changes, opening) < 12_000
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"model": "claude-sonnet-4-6"},
+        {"system": "Be terse."},
+        {"tools": [{"name": "browse", "input_schema": {"type": "object"}}]},
+        {"messages": [{"role": "user", "content": "W" + LONG[1:]}]},
+        {"messages": [{"role": "user", "content": LONG[5:]}]},
+        {"messages": [{"role": "user", "content": LONG, "cache_control": {"data": "x" * 200}}]},
+    ],
+)
+def test_any_other_change_falls_back_to_bytes(hold_after, changes):
+    assert hold_after(changes) > 42_000
+
+
+@pytest.mark.parametrize("reply", [Reply(usage=False), Reply(input_tokens=0)])
+def test_a_size_that_was_not_reported_is_not_trusted(provider, hold_after, reply):
+    provider.script(reply)
+    assert hold_after({}) > 42_000
+
+
+def test_kept_context_is_held_with_its_output_and_only_if_it_was_seen(provider):
+    provider.script(Reply(input_tokens=5000, output_tokens=3000))
+    with Run(meter=True) as run:
+        agent = KeptByProvider(provider, limit=3000)
+        agent.step()
+        for previous in (agent.previous, "resp_unseen"):
+            agent.previous, agent.limit = previous, 100
+            agent.say("And?")
+            agent.step()
+    _, seen, unseen = held(run.budget)
+    assert 9124 < seen.tokens < 9500 and unseen.tokens > 100_000
+
+
+def test_no_text_is_kept(provider):
+    def talk(turns):
+        agent = CHATS[0](provider, limit=50, tool=lambda query: query + LONG)
+        for _ in range(turns):
+            agent.step()
+        provider.requests.clear()
+        provider.raw.clear()
+
+    provider.answer = runaway()
+    with Run(50, meter=True):
+        talk(2)
+        tracemalloc.start()
+        talk(8)
+        gc.collect()
+        ours = tracemalloc.Filter(True, "*/json/*"), tracemalloc.Filter(True, "*/earmark/*")
+        largest = max(
+            trace.size for trace in tracemalloc.take_snapshot().filter_traces(ours).traces
+        )
+        tracemalloc.stop()
+    assert largest < len(LONG)
+
+
+def test_only_so_many_are_remembered():
+    recent = Recent(10)
+    for number in range(1, 101):
+        recent.put(number, number)
+    assert 10 <= sum(recent.get(number) is not None for number in range(1, 101)) <= 20
+    assert all(recent.get(number) for number in range(91, 101))

@@ -1,0 +1,116 @@
+"""`wrap_up`, and what `warn_model` says of the budget."""
+
+import json
+import re
+
+import pytest
+
+from earmark import BudgetExceededError, LoopDetectedError, Run
+from earmark.integrations import guard_client
+from examples.loopback_provider import Reply, runaway
+from tests.support.chats import CHATS, Completions, Converse, Gemini, Messages, mentioning
+
+ASKS = "best final answer"
+ANSWER = "This is all that I found."
+CAN_SWITCH_TOOLS_OFF = [chat for chat in CHATS if chat is not Converse]
+
+
+@pytest.mark.parametrize("limit", [500, 128_000, None])
+@pytest.mark.parametrize("chat", CAN_SWITCH_TOOLS_OFF)
+def test_a_run_that_nears_its_cap_ends_with_an_answer(provider, chat, limit):
+    provider.answer, warnings = runaway(output_tokens=500), []
+    cap = 0.02 if chat is Gemini else 0.1
+    with Run(cap, halt=True, meter={"wrap_up": True, "on_warn": warnings.append}) as run:
+        assert chat(provider, limit).run() == ANSWER
+    assert run.wrapped_up and not run.trips and cap / 2 < provider.bill <= cap
+    assert mentioning(provider, ASKS) == [len(provider.requests) - 1]
+    assert provider.requests[-1][1]["tools"] == provider.requests[0][1]["tools"]
+    assert [event["reason"] for event in warnings] == ["budget"]
+
+
+def test_room_is_left_for_the_last_request_though_each_reply_is_as_long_as_it_may_be(provider):
+    def verbose(request):
+        if request.get("tool_choice") == "none":
+            return Reply(ANSWER)
+        tokens = request["max_tokens"]
+        return Reply(tools=[("search", {"query": "long" * tokens})], output_tokens=tokens)
+
+    provider.answer = verbose
+    with Run(0.5, meter={"wrap_up": True}):
+        assert Completions(provider, limit=128_000).run() == ANSWER
+    assert provider.bill <= 0.5
+
+
+@pytest.mark.parametrize("chat", CAN_SWITCH_TOOLS_OFF)
+def test_a_loop_ends_with_an_answer(provider, chat):
+    provider.answer = runaway(loop=True)
+    with Run(halt=True, meter={"wrap_up": "Answer in French."}) as run:
+        assert chat(provider).run() == ANSWER
+    assert run.wrapped_up and mentioning(provider, "Answer in French.") == [3]
+
+
+@pytest.mark.parametrize(
+    ("loop", "error"), [(True, LoopDetectedError), (False, BudgetExceededError)]
+)
+def test_a_model_that_still_calls_a_tool_has_its_next_request_refused(provider, loop, error):
+    provider.answer = runaway(loop)
+    with pytest.raises(error, match="final answer"), Run(0.1, meter={"wrap_up": True}):
+        Converse(provider, limit=200).run()
+    assert mentioning(provider, ASKS) == [len(provider.requests) - 1]
+    roles = [message["role"] for message in provider.requests[-1][1]["messages"]]
+    assert roles == ["user", "assistant"] * (len(roles) // 2) + ["user"]
+
+
+def test_another_conversation_goes_on_after_one_was_wrapped_up(provider):
+    provider.answer = runaway(loop=True)
+    with Run(meter={"wrap_up": True}):
+        assert Completions(provider).run() == ANSWER
+        assert Completions(provider, task="Another task.").step() is None
+    assert mentioning(provider, ASKS) == [3]
+
+
+def test_a_task_that_fits_is_left_alone(provider):
+    provider.script(Reply(tools=[("search", {})]))
+    with Run(meter={"wrap_up": True}) as run:
+        Messages(provider).run()
+    assert not run.wrapped_up and not mentioning(provider, ASKS)
+
+
+def test_the_last_call_that_a_limit_allows_is_the_answer(provider):
+    provider.answer = runaway()
+    with Run({"max_calls": 4}, meter={"wrap_up": True}):
+        assert Completions(provider).run() == ANSWER
+    assert len(provider.requests) == 4
+
+
+def test_a_cap_that_cannot_pay_for_an_answer_still_refuses(provider):
+    with pytest.raises(BudgetExceededError), Run(0.001, meter={"wrap_up": True}) as run:
+        Completions(provider).run()
+    assert not provider.requests and not run.wrapped_up
+
+
+@pytest.mark.parametrize("options", [{}, {"fit": False}])
+def test_a_guarded_client_wraps_up_outside_any_run(provider, options):
+    provider.answer = runaway(output_tokens=500)
+    wrap = lambda client: guard_client(client, budget=0.15, wrap_up=True, **options)  # noqa: E731
+    assert Completions(provider, limit=4000, wrap=wrap).run() == ANSWER
+
+
+@pytest.mark.parametrize("chat", [Completions, Messages, Converse])
+def test_the_model_is_told_once_what_is_left(provider, chat):
+    provider.answer = runaway(output_tokens=500)
+    with pytest.raises(BudgetExceededError), Run(0.2, meter={"warn_model": True}) as run:
+        chat(provider, limit=500).run()
+    [place] = mentioning(provider, "is left of")
+    costs = [entry.usd for entry in run.budget.history() if entry.kind == "commit"]
+    assert sum(costs[: place - 1]) < 0.16 <= sum(costs[:place])
+    left = re.search(r"\$([\d.]+) is left", json.dumps(provider.requests[place][1]))[1]
+    assert float(left) == pytest.approx(0.2 - sum(costs[:place]), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options", [{"wrap_up": 1}, {"wrap_up": " "}, {"fit": "yes"}, {"warn_model": 1}, {"loop": 3}]
+)
+def test_a_mistaken_option_is_named_at_once(options):
+    with pytest.raises((TypeError, ValueError), match=next(iter(options))):
+        Run(meter=options)
