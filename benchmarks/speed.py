@@ -151,6 +151,7 @@ def sdk():
         batches = {
             "bare": asking(bare, count),
             "guard_client": asking(guard_client(bare, budget=ROLLING), count),
+            "a metered Run": inside(lambda: earmark.Run(ROLLING, meter=True), asking(bare, count)),
         }
         times = compare(batches, calls=calls, rounds=21, clock=time.process_time)
         show(f"A request with {count} message(s), openai SDK, mock transport (CPU)", times)

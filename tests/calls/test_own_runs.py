@@ -60,6 +60,18 @@ def test_each_call_is_a_fresh_halting_run_that_pays_the_budget_once(kind):
     assert all(run._closed for run in runs)
 
 
+def test_per_run_counts_the_calls_but_all_the_money_and_halts_only_their_own_runs():
+    step = guard(echo, estimate=1)
+    agent = in_own_runs(
+        lambda n: [step() for _ in range(n)], per_run={"max_usd": 4, "max_calls": 2}
+    )
+    for steps, unit, spent in [((3, 0, 0), "calls", 3), ((3, 3), "usd", 4)]:
+        with Run(100, halt=True) as run:
+            with pytest.raises(BudgetExceededError) as caught:
+                list(map(agent, steps))
+            assert (caught.value.unit, run.budget.spent_usd, step("on")) == (unit, spent, "on")
+
+
 def test_a_halted_call_pays_its_own_estimate_and_leaves_its_key_unused():
     tracker = BudgetTracker(10)
 

@@ -1,7 +1,6 @@
 """One guarded call: check it, queue it, hold for it, let it run, and settle it."""
 
 from collections.abc import Awaitable
-from contextvars import Token
 from typing import Final
 
 from .._policies.loops import Step
@@ -17,10 +16,11 @@ from .._runtime.drivers import DONE, Driver
 from .._runtime.log import log_failure
 from .arguments import Args, Kwargs
 from .claims import Claim, enclosing_claim, report
+from .own_run import OwnRun
 from .payers import Payers
 from .plan import Plan
 from .repetition import Items
-from .run import Run, active_run
+from .run import active_run
 
 _ONE_TOKEN: Final = pack(0, 1)
 _UNKNOWN_COST: Final = "a call to {} has no known cost and was charged nothing; set an estimate"
@@ -34,8 +34,15 @@ class Call:
     """Admit it, run its function inside `with call:`, and then say that it returned or raised."""
 
     __slots__ = (
-        *("plan", "args", "kwargs", "claim", "_budget", "_step", "_stuck"),
-        *("_own_run", "_innermost", "_outer_run", "_outer_claim"),
+        "_budget",
+        "_own_run",
+        "_step",
+        "_stuck",
+        "_token",
+        "args",
+        "claim",
+        "kwargs",
+        "plan",
     )
 
     def __init__(self, plan: Plan, args: Args, kwargs: Kwargs) -> None:
@@ -45,7 +52,7 @@ class Call:
         self._budget = plan.budget
         self._step: Step | None = None  # its place in a loop history
         self._stuck: Stuck | None = None
-        self._own_run: Run | None = None
+        self._own_run: OwnRun | None = None
         run = active_run.get()
         payers = plan.outside_runs if run is None else run._payers
         self.claim = Claim(payers, plan.estimate, plan.name, plan.terms, run)
@@ -55,30 +62,21 @@ class Call:
     def admit(self, driver: Driver) -> Awaitable[None]:
         """Check, queue and hold. If this raises, the call holds nothing."""
         try:
-            if shadowed := self.check():
-                return self._admitted(driver, None, shadowed)
+            self.check()
             holding = self.claim.reserve(driver, None, self.plan.queues)
         except BaseException as error:
             return self.refuse(driver, error)
-        return DONE if holding is DONE else self._admitted(driver, holding, ())
+        return DONE if holding is DONE else self._admitted(driver, holding)
 
-    async def _admitted(
-        self, driver: Driver, holding: Awaitable[None] | None, shadowed: tuple[GuardTripped, ...]
-    ) -> None:
+    async def _admitted(self, driver: Driver, holding: Awaitable[None]) -> None:
         try:
-            for trip in shadowed:
-                await self.claim.trip(driver, trip)
-            await (holding or self.claim.reserve(driver, None, self.plan.queues))
+            await holding
         except BaseException as error:
             await self.refuse(driver, error)
 
-    def check(self) -> tuple[GuardTripped, ...]:
-        """Work out who pays what, and make every check that needs no store.
-
-        A trip is raised, but in shadow mode the trips are returned.
-        """
+    def check(self) -> None:
+        """Work out who pays what, and make every check that needs no store."""
         plan, claim, args, kwargs = self.plan, self.claim, self.args, self.kwargs
-        shadowed: tuple[GuardTripped, ...] = ()
         if claim.run is not None:
             claim.check_halt()
         elif plan.needs_run:
@@ -88,11 +86,9 @@ class Call:
         if plan.pays and self._budget is not None:
             claim.payers = claim.payers.led_by(self._budget)
         if plan.per_run is not None and claim.run is not None:
-            claim.payers = Payers((*claim.payers.budgets, plan.allowance_in(claim.run)))
+            claim.payers = Payers((*claim.payers.budgets, *plan.per_run.budgets(claim.run)))
         if plan.context is not None and (overflow := plan.context.overflow(args, kwargs)):
-            if plan.terms.enforce:
-                raise overflow
-            shadowed += (overflow,)
+            claim.objection(overflow)
         if plan.estimator is not None:
             claim.amount = to_tally(plan.estimator(*args, **kwargs), "estimate")
         if not claim.amount and plan.may_be_free:
@@ -104,8 +100,7 @@ class Call:
         if plan.repetition is not None:
             self._step, loop = plan.repetition.enter(claim, self._budget, args, kwargs)
             if loop is not None:
-                shadowed += (loop,)
-        return shadowed
+                claim.objection(loop)
 
     async def refuse(self, driver: Driver, error: BaseException) -> None:
         await self.withdraw(driver)
@@ -118,18 +113,16 @@ class Call:
     def __enter__(self) -> None:
         if self.plan.new_run is not None:
             if self._own_run is None:
-                run = self.plan.new_run(self._budget)
-                run._open()
-                self._own_run = run
-                self._innermost: Run | None = run
-            self._outer_run: Token[Run | None] = active_run.set(self._innermost)
-        self._outer_claim = enclosing_claim.set(self.claim)
+                outer, per_run = self.claim.run, self.plan.per_run
+                allowance = per_run.for_inner_spend(outer) if per_run else None
+                self._own_run = OwnRun(self.plan.new_run(self._budget), outer, allowance)
+            self._own_run.resume()
+        self._token = enclosing_claim.set(self.claim)
 
     def __exit__(self, kind: object, error: object, trace: object) -> None:
-        restore(self._outer_claim)
+        restore(self._token)
         if self._own_run is not None:
-            self._innermost = active_run.get()  # a generator may yield from inside another run
-            restore(self._outer_run)
+            self._own_run.suspend()
 
     # Settling.
 
@@ -202,7 +195,7 @@ class Call:
             return DONE
         if self._own_run is not None:
             try:
-                self._own_run._close(error)
+                self._own_run.close(error)
             except BaseException as halted:
                 outcome, failure = outcome & ~SUCCEEDED, halted
         settling = DONE

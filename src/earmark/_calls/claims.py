@@ -72,7 +72,7 @@ class Claim:
 
     __slots__ = (
         *("payers", "amount", "label", "terms", "run", "key", "units", "caller"),
-        *("holds", "settled", "spare", "soft", "priced", "made_request"),
+        *("holds", "settled", "spare", "soft", "priced", "made_request", "_shadowed"),
     )
 
     def __init__(
@@ -100,6 +100,7 @@ class Claim:
         self.soft = False  # whether it is admitted while anything is left, whatever its amount
         self.priced = True  # false for a guarded call with neither an estimate nor a cost
         self.made_request = False  # whether a metered request was made inside it
+        self._shadowed: tuple[GuardTripped, ...] = ()
 
     async def hold(self, driver: Driver, adjust: Adjust | None = None) -> None:
         """Hold on every budget. A refusal is reported and raised, and ends the claim."""
@@ -115,6 +116,12 @@ class Claim:
     def check_halt(self) -> None:
         if self.run is not None and (halted := self.run._halted_by()) and self.terms.enforce:
             raise halted.with_traceback(None)
+
+    def objection(self, trip: GuardTripped) -> None:
+        """Raise `trip`. In shadow mode, keep it for `reserve` to report."""
+        if self.terms.enforce:
+            raise trip
+        self._shadowed += (trip,)
 
     def reserve(
         self, driver: Driver, adjust: Adjust | None = None, queues: Sequence[Queue] = ()
@@ -151,13 +158,15 @@ class Claim:
         await self.queue(driver, queues)
         try:
             await _take(driver, [self])
-        except GuardTripped as trip:
+        except GuardTripped as refusal:
+            self.objection(refusal)
             self.units = 0
             try:
                 await _take(driver, [self])
             except DuplicateCallError:
                 self.key = None
                 await _take(driver, [self])
+        for trip in self._shadowed:
             await self.trip(driver, trip)
 
     def settle(self, driver: Driver, amount: Tally, outcome: int) -> Awaitable[None]:

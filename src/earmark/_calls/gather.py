@@ -86,21 +86,18 @@ def _to_call(call: Any, place: int) -> Call:
 
 async def _admit(calls: list[Call]) -> None:
     refused = enforced = [call.claim for call in calls if call.plan.terms.enforce]
-    shadowed = {}
     try:
         for call in calls:
             refused = [call.claim]
-            shadowed[call] = call.check()
+            call.check()
         if refused := enforced:
             await reserve_together(ASYNC, enforced)
     except GuardTripped as trip:
         await _withdraw(calls)
         await report(ASYNC, refused, trip)
         raise
-    for call, trips in shadowed.items():
+    for call in calls:
         if not call.plan.terms.enforce:
-            for each in trips:
-                await call.claim.trip(ASYNC, each)
             await call.claim.reserve(ASYNC)
 
 

@@ -7,7 +7,8 @@ from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar, overloa
 
 from .._runtime.callables import underlying
 from .._runtime.workers import expect_finalizers
-from .plan import NewRun, Plan
+from .own_run import NewRun
+from .plan import Plan
 from .wrappers import WRAPPERS
 
 P = ParamSpec("P")

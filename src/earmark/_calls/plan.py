@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from inspect import Parameter
-from typing import Any, Literal, TypeAlias, TypedDict
+from typing import Any, Literal, TypedDict
 
 from .._policies.loop_settings import Loop, checked_loop
 from .._policies.tracker import BudgetTracker
@@ -24,12 +24,11 @@ from .checking import to_limit, to_tracker
 from .claims import Queue, checked_terms
 from .context_cap import ContextCap
 from .gates import Slots
+from .own_run import NewRun
 from .payers import Payers, money_cap
+from .per_run import PerRun
 from .repetition import Repetition
-from .run import Run
 from .soft_cap import SoftCap
-
-NewRun: TypeAlias = Callable[[BudgetTracker | None], Run]
 
 
 class Options(TypedDict, total=False):
@@ -97,9 +96,11 @@ class Plan:
             self.budget = self.checked_budget(to_tracker(budget, self.name))
             self._made = None if self.budget is budget else self.budget
         self.outside_runs = Payers()
-        self.per_run = None if per_run is None else to_limit(per_run, "per_run")
-        if self.per_run is not None and not self.priced and money_cap(self._allowance()):
-            raise self._needs_price("per_run")
+        self.per_run = None
+        if per_run is not None:
+            self.per_run = PerRun(to_limit(per_run, "per_run"), self.name, bool(self.new_run))
+            if self.per_run.caps_money and not (self.priced or self.new_run):
+                raise self._needs_price("per_run")
 
     def _plan_loop(self, loop: object, signature: Callable[..., object] | None) -> None:
         if signature is not None and loop is False:
@@ -121,14 +122,6 @@ class Plan:
             f"the {option} of {printable(self.name)} caps dollars or tokens, so the guard needs "
             "an estimate or a cost; estimate=0 declares a free step"
         )
-
-    def allowance_in(self, run: Run) -> BudgetTracker:
-        """What is left of `per_run` in `run`."""
-        return run._per_run.get(self) or run._per_run.setdefault(self, self._allowance())
-
-    def _allowance(self) -> BudgetTracker:
-        name = f"{self.name} in this run"[-MAX_NAME:]
-        return BudgetTracker(limits=self.per_run or (), name=name)
 
     def reset(self) -> None:
         """Clear the loop history, and the budget too if the guard made it."""

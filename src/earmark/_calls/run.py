@@ -56,7 +56,7 @@ class Run:
         self._token: Token[Run | None] | None = None
         self._runs: tuple[Run, ...] = (self,)  # this one, and those around it
         self._payers = Payers([self.budget])
-        self._per_run: dict[object, BudgetTracker] = {}  # for each guard that has `per_run`
+        self._per_run: dict[object, list[BudgetTracker]] = {}  # for each guard with `per_run`
         self._closed = False
 
     def __enter__(self) -> Self:
@@ -146,13 +146,15 @@ class Run:
         for run in self._runs:
             if len(run.trips) < _TRIPS_KEPT:
                 run.trips.append(trip)
-        scope = trip.scope if isinstance(trip, BudgetExceededError) else None
-        if trip.reason in _HALTING and all(b._path != scope for b in list(self._per_run.values())):
+        if trip.reason in _HALTING:
             self._fail(trip)
 
     def _fail(self, error: Exception) -> None:
-        """Halt this run and those around it, where they can be halted."""
+        """Halt the runs that can be halted. A `per_run` halts only runs inside its call."""
+        scope = error.scope if isinstance(error, BudgetExceededError) else None
         for run in self._runs:
+            if any(budgets[0]._path == scope for budgets in list(run._per_run.values())):
+                return
             if run._halt and not run._halted:
                 run._halted.append(error)
 

@@ -42,7 +42,7 @@ class SoftCap:
         with self._gate.lock:
             claim.amount, claim.spare, claim.soft = self._highest, 0, True
             for other in self._underheld:
-                if other.payers.budgets == claim.payers.budgets:
+                if other in self._gate.joined and other.payers.budgets == claim.payers.budgets:
                     claim.spare += most(self._highest, other.amount) - other.amount
 
     def learn(self, cost: Tally) -> None:

@@ -4,8 +4,8 @@ A step is one call. A round is the steps that overlapped in time, or came in one
 their order and number do not matter. A loop is a cycle of rounds that has repeated too often.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from itertools import groupby
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from itertools import chain, groupby
 from operator import attrgetter
 from typing import Final, NamedTuple
 
@@ -73,17 +73,32 @@ def find_loop(
     rounds: Sequence[Sequence[Step]], rule: LoopRule, *, repeats: int | None = None
 ) -> LoopDetectedError | None:
     """The shortest cycle that the last of `rounds` repeats once too often."""
-    rounds, repeats = rounds[-rule.window - 1 :], repeats or rule.repeats
-    keys = [{step.key for step in round} for round in rounds]
-    for length in range(1, min(rule.max_cycle_len, len(rounds) // repeats) + 1):
-        run = length  # how many rounds, counted from the end, follow the cycle
-        while run < len(rounds) and keys[-run - 1] and keys[-run - 1] == keys[length - run - 1]:
+    return _shortest_cycle(reversed(rounds), rule, repeats or rule.repeats)
+
+
+def _shortest_cycle(
+    newest_first: Iterator[Sequence[Step]], rule: LoopRule, repeats: int
+) -> LoopDetectedError | None:
+    """Reads no further back than it must, since a busy history is long."""
+    rounds: list[Sequence[Step]] = []
+    keys: list[set[Hashable]] = []
+
+    def reaches(back: int) -> bool:
+        while (
+            len(rounds) <= back <= rule.window and (round := next(newest_first, None)) is not None
+        ):
+            rounds.append(round)
+            keys.append({step.key for step in round})
+        return back < len(rounds)
+
+    for length in range(1, rule.max_cycle_len + 1):
+        run, needed = length, length * repeats  # `run` is how many rounds follow the cycle
+        while reaches(run) and keys[run] and keys[run] == keys[run - length]:
             run += 1
-        needed = length * repeats
         if run > rule.window:
-            return _loop_error(rounds[-length:], run // length)
-        if run >= needed and not (rule.by_outcome and _progressed(rounds[-needed:], length)):
-            return _loop_error(rounds[-length:], repeats)
+            return _loop_error(rounds[:length][::-1], run // length)
+        if run >= needed and not (rule.by_outcome and _progressed(rounds[:needed], length)):
+            return _loop_error(rounds[:length][::-1], repeats)
     return None
 
 
@@ -164,7 +179,7 @@ class History:
                 again = same.ran and same.round == self._round
                 overlaps = overlaps and not again
                 new.round = self._round if overlaps else self._round + 1
-                loop = self._still_a_loop(new, again, rule) or self._find(self.steps, [new], rule)
+                loop = self._still_a_loop(new, again, rule) or self._find([new], rule)
                 if loop is not None and enforce:
                     self._used = self._clock() if self._clock else 0.0
                     raise loop
@@ -184,15 +199,15 @@ class History:
         full = len(self.steps) >= _WIDEST_ROUND and self.steps[-_WIDEST_ROUND].round == self._round
         return depth <= self._depth and not full
 
-    def _find(self, past: list[Step], new: list[Step], rule: LoopRule) -> LoopDetectedError | None:
-        """Judge `new` after `past`, and then again as if no model step had come between."""
-        steps, keys = [*past, *new], {step.key for step in new}
-        loop = find_loop(_rounds(steps), rule)
-        # If the new call is a model step itself, its guard's other calls are part of its story.
-        own = {step.name for step in past if step.by_model and step.key in keys}
-        others = [step for step in steps if not step.by_model or step.name in own]
-        if loop is None and len(others) < len(steps):
-            loop = find_loop(_rounds(others), rule)
+    def _find(self, new: Sequence[Step], rule: LoopRule) -> LoopDetectedError | None:
+        """Judge `new` after the steps so far, and then as if no model step had come between."""
+        loop = _shortest_cycle(_rounds(chain(new, reversed(self.steps))), rule, rule.repeats)
+        if loop is None:
+            # If the new call is a model step itself, its guard's other calls are part of its story.
+            earlier = (self._latest.get(step.key, step) for step in new)
+            own = {step.name for step in earlier if step.by_model}
+            others = (s for s in reversed(self.steps) if not s.by_model or s.name in own)
+            loop = _shortest_cycle(_rounds(chain(new, others)), rule, rule.repeats)
         if loop is not None and new[-1].round == self._round:
             self._refused = new[-1]
         return loop
@@ -201,7 +216,7 @@ class History:
         """A round that was stopped part of the way through is not begun again."""
         refused = self._refused
         if refused and refused.round == self._round and (again or refused.key == new.key):
-            return self._find(self.steps, [refused], rule)
+            return self._find([refused], rule)
         return None
 
     def leave(self, step: Step, ran: bool) -> None:
@@ -217,8 +232,11 @@ class History:
                 self._open -= 1
             if self._clock is not None:
                 self._used = self._clock()
-            if not step.ran and step in self.steps:
-                self.steps.remove(step)
+            if not step.ran and self.steps:
+                if self.steps[-1] is step:
+                    self.steps.pop()
+                elif step in self.steps:
+                    self.steps.remove(step)
             if len(self.steps) + len(self._latest) > self._trim_at:
                 self._trim()
 
@@ -231,7 +249,7 @@ class History:
             for step in round:
                 step.round = self._round + 1
             known = round and all(step.key in self._latest for step in round)
-            return self._find(self.steps, list(round), rule) if known else None
+            return self._find(round[::-1], rule) if known else None
 
     def add(self, round: Iterable[Step], rule: LoopRule) -> None:
         notice_fork()
@@ -280,7 +298,7 @@ class History:
             elif rounds is of_others:
                 break
         self._keep(kept[::-1])
-        self._trim_at = 8 * max(wanted, len(kept))
+        self._trim_at = 5 * wanted + 3 * len(kept)
 
     def _keep(self, steps: list[Step]) -> None:
         latest = {step.key: step for step in steps}
@@ -289,5 +307,5 @@ class History:
         self.steps, self._latest = steps, latest
 
 
-def _rounds(steps: list[Step]) -> list[list[Step]]:
-    return [list(round) for _, round in groupby(steps, attrgetter("round"))]
+def _rounds(newest_first: Iterable[Step]) -> Iterator[list[Step]]:
+    return (list(round)[::-1] for _, round in groupby(newest_first, attrgetter("round")))
