@@ -1,7 +1,7 @@
 """Which earlier request a request extends, and how large the provider found that one.
 
 Only hashes and counts are kept. A request is hashed from `marshal`'s second format, which is many
-times quicker to write than JSON, and in which a list is its items one after another.
+times quicker to write than JSON, and which depends on nothing but the values.
 """
 
 import marshal
@@ -14,8 +14,7 @@ from .pricing.json import part
 from .recent import Recent
 
 _REQUESTS_KEPT: Final = 5000
-_MOST_NEW_MESSAGES: Final = 256
-_LIST_HEADER: Final = 5  # bytes
+_MOST_TRIES: Final = 256
 _CACHE_MARKERS: Final = frozenset({"cache_control", "cachePoint", "prompt_cache_breakpoint"})
 _LARGEST_MARKER: Final = 128  # bytes; anything larger under such a name is the user's own data
 
@@ -24,11 +23,11 @@ class _Answered(NamedTuple):
     input: int
     output: int
     parent: Hashable
-    shared: int
 
 
 _answered: Recent[_Answered] = Recent(_REQUESTS_KEPT)
-# How each remembered request ended. Only a prefix that ends like one is worth hashing whole.
+# Only a prefix with the length and the last message of a remembered request is worth hashing.
+_lengths: Recent[int] = Recent(_REQUESTS_KEPT)  # for each setup, a bit for each length
 _endings: Recent[bool] = Recent(_REQUESTS_KEPT)
 
 
@@ -37,17 +36,15 @@ class Lineage:
 
     key       names this request; `None` if it cannot be extended by adding messages
     parent    names the longest earlier request that it extends, or the reply that it continues
-    shared    how many of its messages that one had
     known     the size of that one, or of this very request if it was answered before
     """
 
-    __slots__ = ("_ending", "_origin", "key", "known", "parent", "shared")
+    __slots__ = ("_count", "_ending", "_origin", "_setup", "key", "known", "parent")
 
     def __init__(self, request: Request, server: str) -> None:
         self._origin = (server, request.model)  # another model counts tokens in another way
         self.key: Hashable = None
         self.parent: Hashable = None
-        self.shared = 0
         self.known: Known | None = None
         if request.continues is not None:
             self.parent = self.named(request.continues)
@@ -64,30 +61,31 @@ class Lineage:
         return self._origin, hash(id)
 
     def _trace(self, request: Request) -> None:
-        setup = hash((self._origin, _comparable(sorted(request.setup.items()))[1]))
+        self._setup = hash((self._origin, _comparable(sorted(request.setup.items()))[1]))
         messages, whole = _comparable(request.messages)
-        end = len(whole)
-        for count in range(len(messages), max(0, len(messages) - _MOST_NEW_MESSAGES), -1):
-            last = _bytes(messages[count - 1])
-            ending = hash((setup, end, last))
-            if count == len(messages):
-                self._ending, self.key = ending, (ending, hash(whole[_LIST_HEADER:]))
-                if size := _answered.get(self.key):
-                    self.parent, self.shared = size.parent, size.shared
-                    self.known = Known(count, size.input, size.output)
+        self._count = count = len(messages)
+        self._ending = hash((self._setup, count, _bytes(messages[-1])))
+        self.key = self._ending, hash(whole)
+        if same := _answered.get(self.key):
+            self.parent, self.known = same.parent, Known(count, same.input, same.output)
+            return
+        counts = _lengths.get(self._setup) or 0
+        for _ in range(_MOST_TRIES):
+            count = (counts & (1 << count) - 1).bit_length() - 1  # the next lower one
+            if count < 0:
+                return
+            ending = hash((self._setup, count, _bytes(messages[count - 1])))
+            if _endings.get(ending):
+                key = ending, hash(_bytes(messages[:count]))
+                if earlier := _answered.get(key):
+                    self.parent, self.known = key, Known(count, earlier.input, earlier.output)
                     return
-            elif _endings.get(ending):
-                key = ending, hash(whole[_LIST_HEADER:end])
-                if size := _answered.get(key):
-                    self.parent, self.shared = key, count
-                    self.known = Known(count, size.input, size.output)
-                    return
-            end -= len(last)
 
     def remember(self, bill: Bill, reply_id: str | None) -> None:
         if bill.input:
-            size = _Answered(bill.input, bill.output, self.parent, self.shared)
+            size = _Answered(bill.input, bill.output, self.parent)
             if self.key is not None:
+                _lengths.put(self._setup, (_lengths.get(self._setup) or 0) | 1 << self._count)
                 _endings.put(self._ending, True)
                 _answered.put(self.key, size)
             # Not a conversation's id: others can add to a conversation, but not to a reply.
