@@ -33,6 +33,14 @@ class Spending(NamedTuple):
     complete_from: float | None  # if retention has dropped some of the range: where it is whole
 
 
+class Survey(NamedTuple):
+    """Scopes under their stored limits."""
+
+    readings: list[Reading]
+    unread: int = 0  # other stored scopes, some of which may be idle
+    bound: float = 0.0  # none of those had spent more of a cap than this when it last changed
+
+
 class _Ids:
     """Hold ids. The caller chooses them, so that a request can be sent twice."""
 
@@ -103,6 +111,10 @@ class Store(ABC):
     @abstractmethod
     def survey(self, view: View) -> list[Reading]:
         """A reading for each stored scope below `view`'s own, under its stored limits."""
+
+    def shortlist(self, view: View, most: int) -> Survey:
+        """As `survey`, but a store may leave unread what is far from the `most` fullest."""
+        return Survey(self.survey(view))
 
     @abstractmethod
     def holds(self, view: View) -> list[Hold]:

@@ -225,6 +225,15 @@ class ServerBackend(Backend):
     def scopes(self, below: str) -> Iterator[Scope]:
         return self._pages(lambda items: _read_scopes(_records(items)), "scopes", f"{below}/")
 
+    def ranked_count(self) -> int | None:
+        return next(self._pages(lambda items: map(int, items), "children"), None)
+
+    def ranked(self, low: int, high: int, skip: int, count: int) -> list[tuple[int, str]]:
+        def read(items: list[bytes]) -> Iterator[tuple[int, str]]:
+            return ((int(float(rank)), path) for path, rank in _pairs(items))
+
+        return list(self._pages(read, "ranks", *map(str, (low, high, skip, count))))
+
     def open_holds(self, until: float = NEVER) -> list[Hold]:
         def read(items: list[bytes]) -> Iterator[Hold]:
             return (formats.read_hold(int(id, 16), record) for id, record in _pairs(items))

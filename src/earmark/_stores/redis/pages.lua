@@ -21,9 +21,9 @@ function Page.add_scope(path, text)
   end
 end
 
-function Page.scan(key, visit)
+function Page.scan(key, pattern, visit)
   local cursor, items = unpack(redis.call(key == KEY.scopes and 'HSCAN' or 'ZSCAN', key,
-    from == '' and '0' or from, 'COUNT', PAGE))
+    from == '' and '0' or from, 'MATCH', pattern, 'COUNT', PAGE))
   for i = 1, #items, 2 do visit(items[i], items[i + 1]) end
   if cursor ~= '0' then reply[1] = cursor end
 end
@@ -41,13 +41,18 @@ if what == 'look' then
     if text then Page.add_scope(ARGV[i], text) end
   end
 elseif what == 'scopes' then
-  Page.scan(KEY.scopes, function(path, text)
-    if string.sub(path, 1, #ARGV[3]) == ARGV[3] then Page.add_scope(path, text) end
-  end)
+  Page.scan(KEY.scopes, string.gsub(ARGV[3], '[%[%]*?\\]', '\\%0') .. '*', Page.add_scope)
+elseif what == 'children' then
+  local count = redis.call('ZCARD', KEY.ranks)
+  if count + 1 == redis.call('HLEN', KEY.scopes) then Page.add(string.format('%d', count)) end
+elseif what == 'ranks' then
+  local items = redis.call('ZREVRANGEBYSCORE', KEY.ranks, ARGV[4], ARGV[3], 'WITHSCORES',
+    'LIMIT', ARGV[5], ARGV[6])
+  for i = 1, #items do Page.add(items[i]) end
 elseif what == 'holds' then
   local soonest = redis.call('ZRANGE', KEY.leases, 0, 0, 'WITHSCORES')[2]
   if not soonest or tonumber(soonest) > tonumber(ARGV[3]) then return reply end
-  Page.scan(KEY.leases, function(id, ends)
+  Page.scan(KEY.leases, '*', function(id, ends)
     if tonumber(ends) <= tonumber(ARGV[3]) then
       Page.add(id, redis.call('HGET', KEY.holds, id) or '')
     end

@@ -13,7 +13,7 @@ end
 -- The reply for a key that is not as it should be, if any. Without a head, there should be none.
 function Keys.misfit()
   local types = {'string', 'hash', 'hash', 'hash', 'zset', 'hash', 'zset', 'list', 'zset', 'hash',
-    'stream', 'hash', 'zset'}
+    'stream', 'hash', 'zset', 'zset'}
   for i, key in ipairs(KEYS) do
     local found = redis.call('TYPE', key).ok
     if found ~= 'none' and not (head_text and found == types[i]) then

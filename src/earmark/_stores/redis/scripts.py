@@ -11,7 +11,7 @@ Words: TypeAlias = tuple[bytes, ...]
 
 _KEYS: Final = (
     *("head", "scopes", "buckets", "holds", "leases", "keys", "timers"),
-    *("settled", "lasting", "replies", "history", "totals", "totals-index"),
+    *("settled", "lasting", "replies", "history", "totals", "totals-index", "ranks"),
 )
 
 
@@ -28,7 +28,8 @@ def _joined(*parts: str) -> Script:
 
 
 STEP: Final = _joined(
-    "prelude", "meters", "jumps", "formats", "scopes", "restoring", "storage", "ledger", "steps"
+    *("prelude", "meters", "jumps", "formats", "scopes", "restoring", "ranks"),
+    *("storage", "ledger", "steps"),
 )
 PAGES: Final = _joined("prelude", "pages")
 

@@ -146,7 +146,7 @@ if warners[1] and outcome ~= 'again' and not lone_hold then
   end
 end
 
-Store.save()
+Store.save(name == 'reserve' and not ledger.swept and not declarations[1])
 if lacking then
   return '["periods",[],null,' .. ledger.now_text .. ',[' .. table.concat(lacking, ',') .. ']]'
 end

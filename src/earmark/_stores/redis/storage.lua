@@ -94,12 +94,17 @@ function Store.write(...)
   writes[last_write] = {...}
 end
 
-function Store.save_scopes()
+function Store.save_scopes(only_holds)
   for path, scope in pairs(ledger.scopes) do
     if scope and Scope.is_gone(scope, ledger.now) then
       Store.forget(scope)
     elseif scope then
       Store.save_scope(path, scope)
+      local parent = not (only_holds and scope.stored) and string.match(path, '^(.*)/')
+      if parent then
+        local rank = Rank.of(scope, Rank.limits(scope, parent))
+        Store.write('ZADD', KEY.ranks, string.format('%d', rank), path)
+      end
     end
   end
 end
@@ -215,15 +220,15 @@ function Store.first_day(today, last_time)
   return math.max(kept, math.min(by_calendar, day))
 end
 
--- Works out every write. Nothing is changed until `apply`.
-function Store.save()
+-- Works out every write. Nothing is changed until `apply`. Holds change no scope's rank.
+function Store.save(only_holds)
   local today, last_time = math.floor(ledger.now / DAY), math.floor(ledger.stored[3] / DAY)
   local new_day = today ~= last_time or ledger.days ~= ledger.stored[11]
   if new_day then ledger.first_day = Store.first_day(today, last_time) end
   if new_day or ledger.written % ENTRIES_PER_TRIM + #ledger.notes >= ENTRIES_PER_TRIM then
     Store.trim(MOST_TRIMMED + #ledger.notes)
   end
-  Store.save_scopes()
+  Store.save_scopes(only_holds)
   if ledger.keys then Store.save_keys() end
   Store.save_holds()
   if ledger.notes[1] then Store.save_notes(today) end
@@ -247,6 +252,7 @@ function Store.forget(scope)
   ledger.scopes[scope.path] = false
   if scope.stored then
     Store.write('HDEL', KEY.scopes, scope.path)
+    Store.write('ZREM', KEY.ranks, scope.path)
     Store.write('ZREM', KEY.timers, 's' .. scope.path)
     for _, meter in ipairs(scope.meters) do Store.drop_buckets(meter) end
   end

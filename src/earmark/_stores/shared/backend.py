@@ -163,6 +163,14 @@ class Backend(ABC):
     def scopes(self, below: str) -> Iterable[Scope]: ...
 
     @abstractmethod
+    def ranked_count(self) -> int | None:
+        """How many scopes are below the root, or `None` if any has not changed since format 1."""
+
+    @abstractmethod
+    def ranked(self, low: int, high: int, skip: int, count: int) -> list[tuple[int, str]]:
+        """A page of the ranks from `high` down to `low`, each with its scope's path."""
+
+    @abstractmethod
     def open_holds(self, until: float = NEVER) -> list[Hold]:
         """Those whose leases end by `until`."""
 

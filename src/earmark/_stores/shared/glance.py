@@ -10,8 +10,8 @@ from typing import Final
 from ..._rules.holds import Hold
 from ..._rules.jumps import SLACK
 from ..._rules.meters import NEVER
-from ..._rules.scopes import Scope
-from ..base import Clock
+from ..._rules.scopes import Reading, Scope
+from ..base import Clock, read_stored
 from .backend import Backend, Look
 from .stored import StoredLedger, new_head
 from .witness import Witness
@@ -36,6 +36,16 @@ class Glance(StoredLedger):
 
     def scope(self, path: str) -> Scope | None:
         return self._stored(path)
+
+    def readings(self, top: str, below: dict[str, Scope]) -> list[Reading]:
+        """Of these scopes below `top`, and of any others there that expiries have changed."""
+        below = below | {path: s for path, s in self.scopes.items() if path.startswith(f"{top}/")}
+        parents = {top: self.scope(top), **below}
+        return [
+            read_stored(scope, parents.get(path.rpartition("/")[0]), now, self.expiries)
+            for path, scope in below.items()
+            if not scope.is_idle(now := self.time_of(scope))
+        ]
 
     def time_of(self, scope: Scope) -> float:
         """Now, or a little later for a scope that was read after another process had used it."""

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import tzinfo
 from functools import partial
-from typing import TypeVar
+from itertools import islice
+from typing import Final, TypeVar
 from weakref import WeakKeyDictionary
 
 from ..._rules.entries import Control, Entry
@@ -25,11 +26,12 @@ from ..._rules.holds import (
     unknown_hold,
 )
 from ..._rules.names import printable
+from ..._rules.ranks import highest
 from ..._rules.scopes import Reading
 from ..._rules.tally import Tally, unpack
 from ..._runtime.forks import notice_fork
 from ..._runtime.log import logger
-from ..base import Clock, Retention, Spending, Store, new_id, outermost_hook, read_stored, warn
+from ..base import Clock, Retention, Spending, Store, Survey, new_id, outermost_hook, warn
 from . import reports
 from .backend import Missing, Outage, Place, ReadOnly, Step, Unusable
 from .channel import Channel, Write, channel_to
@@ -39,6 +41,9 @@ from .stored import zone_of
 from .witness import take_regardless
 
 T = TypeVar("T")
+
+_READ_WHOLE: Final = 2000
+_SPARE: Final = 500  # read besides those that are wanted, since ranks are only upper bounds
 
 _loans: WeakKeyDictionary[Channel, Loans] = WeakKeyDictionary()
 
@@ -292,13 +297,23 @@ class SharedStore(Store):
         ledger, top = self._glance(view), view.paths[0]
         with self._needing_store():
             below = {s.path: s for s in (self._backend.scopes(top) if ledger.stored else ())}
-        below |= {path: s for path, s in ledger.scopes.items() if path.startswith(f"{top}/")}
-        parents = {top: ledger.scope(top), **below}
-        return [
-            read_stored(scope, parents.get(path.rpartition("/")[0]), now, ledger.expiries)
-            for path, scope in below.items()
-            if not scope.is_idle(now := ledger.time_of(scope))
-        ]
+        return ledger.readings(top, below)
+
+    def shortlist(self, view: View, most: int) -> Survey:
+        root, ledger = self._channel.root, self._glance(view)
+        with self._needing_store():
+            # The index is of a whole tree, and until a loss is made good it lacks what was lost.
+            usable = view.paths == (root,) and ledger.stored and not self._channel.witness.lost
+            stored = self._backend.ranked_count() if usable else None
+            if stored is None or stored <= most + _READ_WHOLE:
+                return Survey(self.survey(view))
+            *fullest, (bound, _) = islice(highest(self._backend.ranked, ledger.now), most + _SPARE)
+            holding = {path for hold in self._backend.open_holds() for path in hold.ask.view.paths}
+        paths = View.of(*holding.union(path for _, path in fullest))
+        ledger = self._glance(paths)
+        listed = {link.path for chain in paths.chains for link in chain} - {root}
+        below = {path: scope for path in listed if (scope := ledger.scope(path)) is not None}
+        return Survey(ledger.readings(root, below), max(0, stored - len(below)), bound)
 
     def holds(self, view: View) -> list[Hold]:
         holds = self._glance(view, every_hold=True).open.values()

@@ -20,6 +20,7 @@ from ..shared.backend import PAGE, Backend, Head, Look, Step
 from ..shared.stored import is_rolled_back
 from .database import Absent, Database, database_at
 from .ledger import OPEN, FileLedger, load_buckets, load_entry, next_ledger
+from .schema import check_format
 
 T = TypeVar("T")
 
@@ -198,6 +199,19 @@ class FileBackend(Backend):
         while page := self._scopes(f"path > ? AND path < ? ORDER BY path LIMIT {PAGE}", after, end):
             yield from page
             after = page[-1].path
+
+    def ranked_count(self) -> int | None:
+        if self._look(check_format) == 1:
+            return None
+        [(ranked, stored)] = self._rows(f"SELECT count(rank), count(*) FROM scopes WHERE {_LEDGER}")
+        return int(ranked) if ranked + 1 == stored else None
+
+    def ranked(self, low: int, high: int, skip: int, count: int) -> list[tuple[int, str]]:
+        query = (
+            f"SELECT rank, path FROM scopes WHERE {_LEDGER} AND rank BETWEEN ? AND ?"
+            " ORDER BY rank DESC, path DESC LIMIT ? OFFSET ?"
+        )
+        return self._rows(query, low, high, count, skip)
 
     def open_holds(self, until: float = NEVER) -> list[Hold]:
         query = (

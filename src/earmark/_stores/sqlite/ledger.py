@@ -6,10 +6,11 @@ from functools import partial
 from typing import Final, NamedTuple
 
 from ..._rules.entries import DAY, spends, to_entry
-from ..._rules.holds import RELEASED, Ask, Hold, id_text
-from ..._rules.ledger import SETTLED_KEPT
+from ..._rules.holds import RELEASED, Ask, Hold, Link, id_text
+from ..._rules.ledger import SETTLED_KEPT, effective
 from ..._rules.meters import NEVER, Rolling
 from ..._rules.periods import bounds
+from ..._rules.ranks import rank
 from ..._rules.scopes import Scope
 from ..._rules.tally import Tally
 from ..base import Retention
@@ -65,9 +66,10 @@ class _Row(NamedTuple):
     text: str | None
     review: float | None
     buckets: dict[str, bytes]
+    rank: int | None
 
 
-_NO_ROW: Final = _Row(None, None, None, {})
+_NO_ROW: Final = _Row(None, None, None, {}, None)
 
 
 class _Memo:
@@ -165,11 +167,12 @@ class FileLedger(StoredLedger):
         return self._scopes[path]
 
     def _load(self, path: str) -> _Row:
-        query = "SELECT state FROM scopes WHERE ledger = ? AND path = ?"
+        query = "SELECT state, rank FROM scopes WHERE ledger = ? AND path = ?"
         if (found := self._run(query, (self._id, path)).fetchone()) is None:
             return _NO_ROW
         scope = formats.read_scope(path, found[0], partial(load_buckets, self._cursor, self._id))
-        row = self._memo.rows[path] = _Row(scope, found[0], scope.review, _buckets_of(scope))
+        row = _Row(scope, found[0], scope.review, _buckets_of(scope), found[1])
+        self._memo.rows[path] = row
         return row
 
     def _keep(self, scope: Scope) -> None:
@@ -270,7 +273,7 @@ class FileLedger(StoredLedger):
         return max(head.first_day, min(by_calendar, day))
 
     def _save_scope(self, path: str, scope: Scope | None) -> None:
-        _, old_text, old_review, old_buckets = self._memo.rows.pop(path, _NO_ROW)
+        _, old_text, old_review, old_buckets, old_rank = self._memo.rows.pop(path, _NO_ROW)
         row, review, buckets = (self._id, path), None, {}
         if scope is None or scope.is_gone(self.now):
             if old_text is not None:
@@ -280,9 +283,12 @@ class FileLedger(StoredLedger):
             if scope.held and scope.review is not None and scope.review <= self.now:
                 scope.review, self._recount = None, True  # saves the next step a sweep
             review, text, buckets = scope.review, formats.scope_text(scope), _buckets_of(scope)
-            if text != old_text:
-                self._run("INSERT OR REPLACE INTO scopes VALUES (?, ?, ?)", (*row, text))
-            self._memo.rows[path] = _Row(scope, text, review, buckets)
+            place = self._rank(scope)
+            if old_text is None or place != old_rank:
+                self._run("INSERT OR REPLACE INTO scopes VALUES (?, ?, ?, ?)", (*row, text, place))
+            elif text != old_text:
+                self._run("UPDATE scopes SET state = ? WHERE ledger = ? AND path = ?", (text, *row))
+            self._memo.rows[path] = _Row(scope, text, review, buckets, place)
             self.texts[path] = text
         if review != old_review:
             if old_review is not None:
@@ -297,6 +303,13 @@ class FileLedger(StoredLedger):
         for span, packed in buckets.items():
             if packed != old_buckets.get(span):
                 self._run("INSERT OR REPLACE INTO buckets VALUES (?,?,?,?)", (*row, span, packed))
+
+    def _rank(self, scope: Scope) -> int | None:
+        if not (above := scope.path.rpartition("/")[0]):
+            return None
+        parent = self._scopes.get(above) or (self._memo.rows.get(above) or self._load(above)).scope
+        inherited = parent.each_child if parent else None
+        return rank(scope, effective(Link(scope.path), scope, inherited))
 
     def _save_notes(self, number: int, filed: int) -> int:
         """Write history, the daily totals, and each hold that changed."""

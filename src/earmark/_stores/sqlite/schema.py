@@ -12,8 +12,8 @@ APPLICATION_ID: Final = int.from_bytes(b"ermk")
 _SCHEMA: Final = """
 CREATE TABLE ledgers (root TEXT PRIMARY KEY, ledger INTEGER NOT NULL, head TEXT NOT NULL)
     WITHOUT ROWID;
-CREATE TABLE scopes (ledger INTEGER, path TEXT, state TEXT NOT NULL, PRIMARY KEY (ledger, path))
-    WITHOUT ROWID;
+CREATE TABLE scopes (ledger INTEGER, path TEXT, state TEXT NOT NULL, rank INTEGER,
+    PRIMARY KEY (ledger, path)) WITHOUT ROWID;
 CREATE TABLE reviews (ledger INTEGER, due REAL, path TEXT, PRIMARY KEY (ledger, due, path))
     WITHOUT ROWID;
 CREATE TABLE buckets (ledger INTEGER, path TEXT, span TEXT, packed BLOB NOT NULL,
@@ -30,6 +30,7 @@ CREATE INDEX holds_in_order ON holds (ledger, queue, place);
 CREATE INDEX keys_in_order ON keys (ledger, until)
 """
 _SCHEMA_NAMES: Final = frozenset(statement.split()[2] for statement in _SCHEMA.split(";"))
+_RANKS: Final = "CREATE INDEX scopes_by_rank ON scopes (ledger, rank)"
 
 
 def not_ours() -> Unusable:
@@ -62,6 +63,8 @@ def check_format(cursor: sqlite3.Cursor) -> int:
 
 def migrate(cursor: sqlite3.Cursor) -> None:
     """From format 1, within the caller's transaction. Only the heads need to be written again."""
+    cursor.execute("ALTER TABLE scopes ADD COLUMN rank INTEGER")
+    cursor.execute(_RANKS)
     for root, text in cursor.execute("SELECT root, head FROM ledgers").fetchall():
         with suppress(Unusable):  # a damaged one must not stop the other budgets
             head = head_text(read_head(text))
@@ -71,7 +74,7 @@ def migrate(cursor: sqlite3.Cursor) -> None:
 
 def create(cursor: sqlite3.Cursor) -> None:
     """Fill an empty file, within the caller's transaction."""
-    for statement in _SCHEMA.split(";"):
+    for statement in (*_SCHEMA.split(";"), _RANKS):
         cursor.execute(statement)
     cursor.execute(f"PRAGMA application_id = {APPLICATION_ID}")
     cursor.execute(f"PRAGMA user_version = {FORMAT}")
