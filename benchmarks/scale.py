@@ -1,22 +1,28 @@
 """How earmark behaves with more threads, processes, calls in a batch and customers.
 
-python benchmarks/scale.py [threads] [processes] [batches] [customers]
+python benchmarks/scale.py [threads] [processes] [batches] [customers] [status]
 """
 
 import asyncio
+import io
 import itertools
 import multiprocessing
 import statistics
+import subprocess
 import sys
 import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
+from random import Random
 
 import redis
-from harness import PRICE, ROLLING, machine, redis_server, scratch, seconds, step
+from harness import PRICE, ROLLING, compare, machine, redis_server, scratch, seconds, show, step
 
 import earmark
+from earmark._cli import main
 
 names = (f"scale-{number}" for number in itertools.count())
 
@@ -110,7 +116,38 @@ def customers(kind, store):
         print(f"{f'{kind}, {count:,} customers':<30}{taken:.2f} s, {size / 1e6:.1f} MB", flush=True)
 
 
-PARTS = {part.__name__: part for part in (threads, processes, batches, customers)}
+def status(kind, store):
+    """The first screen of `earmark status`, as a command and without Python's start."""
+
+    def filled(count):
+        each, random = earmark.Limit(2, period="month"), Random(0)
+        org = earmark.BudgetTracker(name=(name := next(names)), store=store, each_child=each)
+        spends = {f"customer-{n}": round(random.uniform(0.01, 1.9), 6) for n in range(count)}
+        spends[f"customer-{count // 2}"] = 1.95
+        for customer, usd in spends.items():
+            org.child(customer).add(usd)
+        return ["status", name, "--store", store], f"customer-{count // 2}"
+
+    def command(arguments):
+        return subprocess.check_output([sys.executable, "-m", "earmark", *arguments], text=True)
+
+    def in_process(arguments):
+        with redirect_stdout(io.StringIO()) as out:
+            main(arguments)
+        return out.getvalue()
+
+    def screen(run, arguments, fullest, _):
+        if fullest not in run(arguments).splitlines()[2].split():
+            sys.exit(f"{kind}: the fullest customer is not the first")
+
+    if store is not None:
+        budgets = {f"{count:,} customers": filled(count) for count in (10_000, 100_000)}
+        for run in command, in_process:
+            screens = {size: partial(screen, run, *budget) for size, budget in budgets.items()}
+            show(f"{kind}, status, {run.__name__}", compare(screens, 1, rounds=7), "ms")
+
+
+PARTS = {part.__name__: part for part in (threads, processes, batches, customers, status)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(PARTS):

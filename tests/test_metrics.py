@@ -89,6 +89,19 @@ def test_each_unit_has_metrics_of_its_own(budget):
         assert [series[name, "acme", unit, "total"] for name in names] == figures
 
 
+def test_periods_that_start_on_other_days_are_other_series(budget):
+    limits = [Limit(9, period="month"), Limit(8, period="month", starts=15)]
+    limits.append(Limit(3, period="week", starts="sunday", tz="Asia/Tokyo"))
+    org = budget(name="acme", limits=limits)
+    org.override(7)
+    series = scrape(registry_of(org))
+    assert {key[2]: value for key, value in series.items() if key[0] == "cap_usd"} == {
+        "month": 7,
+        "month from 15th": 8,
+        "week from Sunday Asia/Tokyo": 3,
+    }
+
+
 def test_series_are_bounded_and_keep_the_fullest_with_their_ancestors(budget):
     org = budget(name="acme", each_child=Limit(100))
     for customer in range(50):

@@ -6,12 +6,12 @@ from typing import NamedTuple
 from urllib.parse import quote
 
 from ._rules.holds import View
-from ._rules.limits import ALL_TIME
+from ._rules.limits import ALL_TIME, span_starts
 from ._rules.meters import NEVER
 from ._rules.names import lineage
 from ._rules.scopes import Reading
 from ._rules.tally import unpack
-from ._stores.base import Store
+from ._stores.base import Store, Survey
 
 
 class Line(NamedTuple):
@@ -24,6 +24,7 @@ class Line(NamedTuple):
     spent: int
     held: int
     resets_at: float | None
+    overridden: bool = False
 
     @property
     def fullness(self) -> float:
@@ -46,18 +47,29 @@ def lines(reading: Reading) -> Iterator[Line]:
     held, dollars = unpack(reading.held), False
     for caps, spent, granted, empty_at in reading.gauges:
         for unit, cap in caps.capped():
+            overridden = reading.override is not None and not unit and not dollars
             extra, dollars = 0 if unit else granted, dollars or not unit
             resets_at = None if empty_at >= NEVER else empty_at
             figures = (cap + extra, extra, unpack(spent)[unit], held[unit])
-            yield Line(unit, caps.span, *figures, resets_at)
+            yield Line(unit, caps.span, *figures, resets_at, overridden)
     if not dollars:
         yield Line(0, ALL_TIME, None, 0, unpack(reading.total)[0], held[0], None)
 
 
-def subtree(store: Store, view: View) -> tuple[list[Reading], list[Reading]]:
-    """The readings of the scopes above `view`'s own; and of that one and all below it."""
+def first_day(span: str) -> str:
+    """Such as " from Sunday" or " from 15th", or nothing if the period starts as usual."""
+    starts = span_starts(span)
+    if not isinstance(starts, int):
+        return "" if starts is None else f" from {starts.title()}"
+    ending = {2: "nd", 3: "rd", 21: "st", 22: "nd", 23: "rd", 31: "st"}.get(starts, "th")
+    return f" from {starts}{ending}"
+
+
+def subtree(store: Store, view: View, most: int | None) -> tuple[list[Reading], Survey]:
+    """The scopes above `view`'s own; and that one with those below it, or their `most` fullest."""
     *above, own = store.read(view)
-    return above, [own, *store.survey(view)]
+    below = Survey(store.survey(view)) if most is None else store.shortlist(view, most)
+    return above, below._replace(readings=[own, *below.readings])
 
 
 def fullest_first(readings: Iterable[Reading]) -> list[Reading]:

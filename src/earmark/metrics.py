@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import permutations
 from typing import TYPE_CHECKING, Final
 
-from ._overview import fullest_first, lines, subtree, visible
+from ._overview import first_day, fullest_first, lines, subtree, visible
 from ._policies.tracker import BudgetTracker
 from ._rules.amounts import to_count
 from ._rules.errors import StoreUnavailableError
@@ -91,10 +91,10 @@ class PrometheusCollector:
         }
 
     def _samples(self, tracker: BudgetTracker) -> Iterator[_Sample]:
-        above, readings = subtree(tracker._store, tracker._view)
+        above, (readings, unread, _) = subtree(tracker._store, tracker._view, self._most)
         kept = fullest_first(readings)[: self._most]
         frozen = [reading.path for reading in above + kept if reading.frozen]
-        yield "scopes_omitted", (visible(tracker._path),), len(readings) - len(kept)
+        yield "scopes_omitted", (visible(tracker._path),), len(readings) + unread - len(kept)
         for reading in kept:
             scope = (visible(reading.path),)
             yield from _limit_samples(reading)
@@ -117,5 +117,5 @@ def _limit_samples(reading: Reading) -> Iterator[_Sample]:
 def _window(span: str) -> str:
     window, period, tz = read_span(span)
     if period is not None:
-        return period if tz == "UTC" else f"{period} {tz}"
+        return period + first_day(span) + ("" if tz == "UTC" else f" {tz}")
     return "total" if window is None else f"{window!r}".removesuffix(".0") + "s"

@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import time
 from datetime import datetime
 from decimal import Decimal
 
@@ -79,3 +80,11 @@ def test_history_of_several_roots_is_in_order_of_time(file_cli, clock):
         BudgetTracker(name=name, store=file_cli.url, clock=clock).add(1)
         clock.advance(1)
     assert [entry["scope"] for entry in file_cli.json("history")] == list("baba")
+
+
+def test_range_is_whole_when_a_wrong_clock_has_put_history_out_of_order(cli):
+    org = BudgetTracker(name="acme", store=cli.url)
+    org.add(1)
+    BudgetTracker(name="acme", store=cli.url, clock=lambda: time.time() - 30 * 86_400).add(2)
+    org.add(3)
+    assert [entry["usd"] for entry in cli.json("history", "--since", "1d")] == [1, 3]

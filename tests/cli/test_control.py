@@ -89,3 +89,62 @@ def test_amounts_are_taken_as_typed(typed, nanos):
 def test_other_amounts_are_refused_with_the_cause(typed, cause):
     with pytest.raises(UsageError, match=cause):
         parse(["grant", "acme", typed, "--store", "x"])
+
+
+def test_cap_binds_a_running_process_whatever_it_declared_until_it_is_cleared(cli):
+    org = BudgetTracker(10, period="month", name="acme", store=cli.url)
+    org.add(3)
+    assert cli("cap", "acme", "$2", rich=False).splitlines() == [
+        "Capped acme at $2.00 for every process, until --clear.",
+        "acme has $0.00 left of $2.00 this month, and is $1.00 over.",
+    ]
+    for tracker in org, BudgetTracker(50, period="month", name="acme", store=cli.url):
+        with pytest.raises(BudgetExceededError):
+            tracker.reserve(1)
+    (limit,) = cli.json("status")["scopes"][0]["limits"]
+    assert (limit["cap"], limit["overridden"]) == (2, True)
+    assert "$2/month*" in (table := cli("status")) and "* overrides the declared cap" in table
+    assert cli("cap", "--clear", "acme").startswith("Cleared")
+    assert "no cap to clear" in cli("cap", "acme", "--clear")
+    org.reserve(7)
+    assert "*" not in cli("status")
+    entries = cli.json("history", "--kind", "override")
+    assert [(entry["usd"], entry["detail"]) for entry in entries] == [(2, None), (0, "cleared")]
+    _, first, second, remark = cli("history", "--kind", "override").splitlines()
+    assert ("$2.00" in first, "$" in second, remark.strip()) == (True, False, "cleared")
+
+
+def test_cap_can_be_zero_and_can_go_on_a_customer_with_no_cap_or_no_spend(file_cli):
+    org = BudgetTracker(name="acme", store=file_cli.url)
+    org.child("a").add(1)
+    file_cli("cap", "acme/a", "0")
+    assert "add --new" in file_cli.error("cap", "acme/b", "5")
+    file_cli("cap", "acme/b", "--new", "5")
+    assert (org.child("a").available_usd, org.child("b").available_usd) == (0, 5)
+
+
+def test_revoke_takes_back_a_mistaken_grant(cli):
+    org = BudgetTracker(10, name="acme", store=cli.url)
+    org.add(1)
+    cli("grant", "acme", "500")
+    assert cli("revoke", "acme", rich=False).splitlines() == [
+        "Took back $500.00 from acme.",
+        "acme has $9.00 left of $10.00 in total.",
+    ]
+    assert org.available_usd == 9
+    assert cli.json("status")["scopes"][0]["limits"][0]["granted"] == 0
+    assert [entry["usd"] for entry in cli.json("history", "--kind", "revoke")] == [500]
+    assert cli("revoke", "acme").startswith("acme has no grants.")
+
+
+@pytest.mark.parametrize(
+    ("typed", "cause"),
+    [
+        *(([text], f'"{text}"') for text in ("-5", "$-5", "1,500", "nan", "five", "1e9", "")),
+        *((words, "either an amount or --clear") for words in ([], ["5", "--clear"])),
+    ],
+)
+def test_bad_cap_is_named(typed, cause):
+    with pytest.raises(UsageError) as caught:
+        parse(["cap", "acme", *typed, "--store", "x"])
+    assert cause in str(caught.value)

@@ -74,7 +74,7 @@ def test_mistyped_scope_is_one_line_and_creates_nothing(cli):
         ([], "COMMAND"),
         (["report", "--since", "03/04/2026"], "ambiguous"),
         (["report", "--tz", "Mars/Base"], "IANA"),
-        (["report", "--by", "day", "--tz", "Asia/Tokyo"], "UTC day"),
+        (["report", "--since", "2026-02-30"], '"2026-02-30"'),
         (["history", "--json", "--csv"], "not allowed with"),
         (["status", "--limit", "0"], "above 0"),
         (["status", "--watch", "--interval", "nan"], "seconds"),

@@ -3,7 +3,10 @@ import io
 import json
 import subprocess
 import sys
+from collections import Counter
+from datetime import datetime
 from decimal import Decimal
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -137,3 +140,21 @@ def test_report_says_when_retention_no_longer_covers_the_range(cli, two_months, 
     assert "Incomplete: records before 2099-08-2" in cli("report")
     _, out, err = cli.run("report", "--csv")
     assert "incomplete" in err and len(list(csv.DictReader(io.StringIO(out)))) == 2
+
+
+@pytest.mark.parametrize("zone", ["Asia/Tokyo", "America/New_York", "Asia/Kathmandu"])
+def test_days_in_the_roots_own_zone_are_exact_without_history(cli, clock, zone):
+    clock.set("2099-10-30T00:00:00Z")  # New York's clocks go back on 1 November
+    options = {"period": "month", "tz": zone, "keep_entries": 3}
+    org, days = BudgetTracker(999, name="acme", store=cli.url, clock=clock, **options), Counter()
+    for _ in range(5 * 24):
+        org.add(1)
+        days[str(datetime.fromtimestamp(clock(), ZoneInfo(zone)).date())] += 1
+        clock.advance(3600)
+    report = cli.json("report", "--by", "day", "--tz", zone)
+    assert report["complete"] and rows(report) == days
+    october = cli.json("report", "--since", "2099-10", "--until", "2099-10", "--tz", zone)
+    assert october["complete"]
+    assert october["total"]["usd"] == sum(usd for day, usd in days.items() if day < "2099-11")
+    _, out, err = cli.run("report", "--by", "day", "--tz", "Europe/Paris", "--json")
+    assert not json.loads(out)["complete"] and "incomplete" in err

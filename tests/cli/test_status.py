@@ -131,3 +131,27 @@ def test_watch_on_a_terminal_redraws_and_gives_the_screen_back(file_cli):
     os.close(ours)
     os.close(theirs)
     assert watch.returncode == 0 and b"\x1b[?1049h" in seen
+
+
+def test_billing_days_and_weeks_say_when_they_start(file_cli):
+    limits = [Limit(9, period="month", starts=22), Limit(3, period="week", starts="sunday")]
+    BudgetTracker(limits=limits, name="acme", store=file_cli.url).add(1)
+    table = file_cli("status")
+    assert "$9/month from 22nd" in table and "$3/week from Sunday" in table
+    (scope,) = file_cli.json("status")["scopes"]
+    assert [limit["starts"] for limit in scope["limits"]] == [22, "sunday"]
+
+
+def test_large_crowd_is_read_in_part_and_the_table_says_so(file_cli):
+    org = BudgetTracker(name="acme", store=file_cli.url, each_child=Limit(2100))
+    for customer in range(1, 2201):
+        org.child(f"c-{customer}").add(customer)
+    table = file_cli("status").splitlines()
+    assert [line.split()[1] for line in table[2:16]] == [f"c-{n}" for n in range(2200, 2186, -1)]
+    assert table[17:19] == [
+        "Up to 2,186 more scopes (at least 87 full, 0 frozen); --all shows every one.",
+        "1,686 were not read: none was over 81% of a cap when it last spent.",
+    ]
+    found = file_cli.json("status", "--limit", "15")
+    assert (found["omitted"], found["unread"]) == (2186, 1686)
+    assert len(file_cli.json("status")["scopes"]) == 2201

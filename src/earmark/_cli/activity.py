@@ -22,7 +22,14 @@ SHOWN: Final = 50
 
 _WHO: Final = Column("SCOPE, LABEL, (KEY)", names=True)
 _USD: Final = Column("USD", figures=True)
-_STYLES: Final = {"refusal": "red", "expiry": "yellow", "freeze": "cyan", "grant": "green"}
+_STYLES: Final = {
+    "refusal": "red",
+    "expiry": "yellow",
+    "freeze": "cyan",
+    "grant": "green",
+    "revoke": "magenta",
+    "override": "magenta",
+}
 
 
 def holds(args: Namespace) -> None:
@@ -84,17 +91,15 @@ def _entries(target: Target, args: Namespace) -> Iterator[tuple[Entry, str]]:
     """The entries that were asked for, newest first. Says so if retention has cut them short."""
     since, until = args.since, args.until
     unread, oldest = target.store.written(target.view), time.time()
-    for entry in target.store.entries(target.view):
+    for entry in target.store.entries(target.view):  # all, as a wrong clock upsets their order
         unread -= 1
         if entry.kind != "expiry":  # which alone is dated earlier than it was written
             oldest = entry.time
-            if since is not None and oldest < since:
-                return
         in_range = (since is None or since <= entry.time) and (until is None or entry.time < until)
         wanted = in_range and (not args.kind or entry.kind in args.kind)
         if wanted and (path := path_within(entry.paths, target.path)):
             yield entry, path
-    if unread > 0:
+    if unread > 0 and (since is None or since <= oldest):
         start = f"{dates.shown(oldest, args.tz)} {args.tz}"
         note(f"the history of {visible(target.path)} before {start} is no longer kept")
 
@@ -114,7 +119,8 @@ def _who(path: str, label: str | None, key: str | None) -> Cell:
 
 
 def _rows(entry: Entry, path: str, tz: tzinfo) -> Iterator[list[Cell] | Span]:
-    priced = entry.kind not in ("freeze", "unfreeze", "reset")
+    detail = history_entry(entry, path).detail
+    priced = entry.kind not in ("freeze", "unfreeze", "reset") and detail != "cleared"
     yield [
         dates.shown(entry.time, tz),
         [Span(entry.kind, _STYLES.get(entry.kind, ""))],
@@ -123,5 +129,5 @@ def _rows(entry: Entry, path: str, tz: tzinfo) -> Iterator[list[Cell] | Span]:
     ]
     if entry.refund:
         yield Span(f"its expired estimate of {dollars(entry.refund[1])} was taken back", "dim")
-    if detail := history_entry(entry, path).detail:
+    if detail:
         yield Span(detail, "dim")

@@ -5,7 +5,6 @@ import re
 import time
 from argparse import SUPPRESS, ArgumentParser, Namespace
 from collections.abc import Callable, Sequence
-from datetime import UTC
 from typing import Final, NoReturn, get_args
 
 from .._rules.amounts import to_nanos
@@ -15,7 +14,11 @@ from . import activity, control, dates, report, run_options, running, status
 from .values import UsageError, count, explained, seconds
 
 _SCOPE: Final = 'names joined by "/", such as acme/c-17'
-_STORE: Final = "sqlite:///file.db or redis://host (default: $EARMARK_STORE)"
+_USD: Final = "such as 5 or 0.25; shells eat a $"
+_STORE: Final = (
+    "sqlite:///file.db, redis://host, rediss://host, valkey://host, unix:///path or "
+    "redis+sentinel://host:port/service (default: $EARMARK_STORE)"
+)
 
 
 class _Parser(ArgumentParser):
@@ -28,8 +31,8 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     args = _parser().parse_args(argv)
     if not args.store and args.run is not running.run:
         raise UsageError("no store was named; give --store URL or set EARMARK_STORE")
-    if "by" in args and args.by == "day" and args.tz is not UTC:
-        raise UsageError("the store adds up spend by UTC day, so --by day cannot take --tz")
+    if "clear" in args and args.clear == (args.nanos is not None):
+        raise UsageError("cap needs either an amount or --clear, as in: earmark cap acme 25")
     if "since" in args:
         try:
             args.since, args.until = dates.between(args.since, args.until, time.time(), args.tz)
@@ -81,10 +84,17 @@ def _parser() -> ArgumentParser:
         return parser
 
     grant = change(control.grant, "add room under each dollar limit until it rolls over")
-    grant.add_argument(
-        "nanos", metavar="USD", type=explained(_nanos), help="such as 5 or 0.25; shells eat a $"
-    )
-    for parser in grant, change(control.freeze, "refuse every new call in a scope and below it"):
+    grant.add_argument("nanos", metavar="USD", type=explained(_grant), help=_USD)
+    change(control.revoke, "take back a scope's grants")
+
+    cap = change(control.cap, "replace a scope's first dollar cap, for every process")
+    cap.usage = "%(prog)s [-h] [--store URL] [--new] SCOPE (USD | --clear)"
+    # With nargs="?", argparse would not find an amount that comes after an option.
+    cap.add_argument("nanos", metavar="USD", type=explained(_nanos), help=_USD).required = False
+    cap.add_argument("--clear", action="store_true", help="go back to the declared cap")
+
+    freeze = change(control.freeze, "refuse every new call in a scope and below it")
+    for parser in grant, cap, freeze:
         parser.add_argument("--new", action="store_true", help="SCOPE need not have been used yet")
     change(control.unfreeze, "undo a freeze")
     return top
@@ -114,7 +124,15 @@ def _add_limit(parser: ArgumentParser, words: str) -> None:
 
 def _nanos(text: str) -> int:
     amount = re.sub(r"(?i)^(usd|us(?=\$))|(usd|dollars?|\$)$", "", text.strip())
-    nanos = 0 if re.match(r"\$?-", amount) else to_nanos(amount, f'"{text}"')
-    if not nanos:
-        raise ValueError("a grant must be above zero; to stop spending, use freeze")
+    if re.match(r"\$?-", amount):
+        raise ValueError(f'"{text}" must not be negative')
+    return to_nanos(amount, f'"{text}"')
+
+
+def _grant(text: str) -> int:
+    if "-" in text[:2] or not (nanos := _nanos(text)):
+        raise ValueError(
+            f'a grant must be above zero, not "{text}"; to take one back use revoke, '
+            "and to stop spending use freeze"
+        )
     return nanos

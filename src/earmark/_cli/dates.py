@@ -4,7 +4,7 @@ import re
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from typing import Final, TypeAlias
 
-from .._rules.periods import PERIODS, bounds
+from .._rules.periods import PERIODS, WEEKDAYS, bounds
 
 Stretch: TypeAlias = tuple[float, float]
 
@@ -14,7 +14,6 @@ _MONTHS: Final = (
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
 )
-_WEEKDAYS: Final = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _LENGTH: Final = r"(\d+(?:\.\d+)?) ?([a-z]+) ?"
 _SECONDS: Final = {
     "s|secs?|seconds?": 1,
@@ -61,7 +60,7 @@ def _stretch(typed: str, now: float, tz: tzinfo) -> Stretch:
     today = datetime.fromtimestamp(now, tz).date()
     if match := re.fullmatch("(this|last)[ -]year", text):
         text = str(today.year - (match[1] == "last"))
-    for number, name in enumerate(_WEEKDAYS):
+    for number, name in enumerate(WEEKDAYS):
         if text in (name, name[:3]):
             text = str(today - timedelta((today.weekday() - number) % 7))
     if (seconds := _ago(typed)) is not None:

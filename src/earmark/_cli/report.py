@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections import defaultdict
-from datetime import UTC, datetime, tzinfo
+from datetime import datetime, tzinfo
 from typing import Final, NamedTuple
 
 from .._overview import visible
@@ -60,17 +60,17 @@ def report(args: Namespace) -> None:
 
 def _add_up(found: list[Target], args: Namespace) -> tuple[dict[str | None, Sum], float | None]:
     sums: defaultdict[str | None, Sum] = defaultdict(Sum)
-    gaps = []
+    gaps, days_in = [], args.tz if args.by == "day" else None
     for target in found:
         depth = 1 if found[1:] else target.path.count("/") + 2  # several roots are rows themselves
-        spending = target.store.spending(target.view, args.since, args.until)
+        spending = target.store.spending(target.view, args.since, args.until, days_in)
         for spend in spending.spends:
             if path := path_within(spend.paths, target.path):
                 group = spend.label
                 if args.by == "scope":
                     group = "/".join(path.split("/")[:depth])
                 elif args.by == "day":
-                    group = str(datetime.fromtimestamp(spend.time, UTC).date())
+                    group = str(datetime.fromtimestamp(spend.time, args.tz).date())
                 sums[group] = sums[group].plus(spend)
         if spending.complete_from is not None:
             gaps.append(spending.complete_from)

@@ -8,7 +8,7 @@ from typing import Final
 
 from .._overview import Line, fullest_first, lines, subtree
 from .._rules.errors import StoreUnavailableError
-from .._rules.limits import read_span
+from .._rules.limits import read_span, span_starts
 from .._rules.names import lineage
 from .._rules.scopes import Reading
 from .._rules.tally import UNITS, unpack
@@ -64,11 +64,13 @@ def _frame(
 def _snapshot(found: list[Target], most: int | None) -> Snapshot:
     above: list[Reading] = []
     readings: list[Reading] = []
-    for target in found:
-        above, below = subtree(target.store, target.view)  # only a lone target has any above it
-        readings += below
+    unread, bound = 0, 0.0
+    for target in found:  # only a lone target has any above it
+        above, below = subtree(target.store, target.view, most)
+        readings += below.readings
+        unread, bound = unread + below.unread, max(bound, below.bound)
     ranked = fullest_first(readings)
-    return Snapshot(time.time(), above, ranked[:most], ranked[most:] if most else [])
+    return Snapshot(time.time(), above, ranked[:most], ranked[most:] if most else [], unread, bound)
 
 
 def _record(snapshot: Snapshot) -> Record:
@@ -87,7 +89,8 @@ def _record(snapshot: Snapshot) -> Record:
         "time": dates.iso(snapshot.now),
         "scopes": [scope(reading) for reading in snapshot.shown],
         "ancestors": [scope(reading) for reading in snapshot.above],
-        "omitted": len(snapshot.omitted),
+        "omitted": len(snapshot.omitted) + snapshot.unread,
+        "unread": snapshot.unread,
     }
 
 
@@ -104,5 +107,7 @@ def _limit(line: Line) -> Record:
         "unit": UNITS[line.unit],
         **{name: n if line.unit or n is None else usd(n) for name, n in counts.items()},
         **dict(zip(("window", "period", "tz"), read_span(line.span), strict=True)),
+        "starts": span_starts(line.span),
         "resets_at": dates.iso(line.resets_at),
+        "overridden": line.overridden,
     }

@@ -2,9 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from math import ceil
 from typing import Final, NamedTuple
 
-from .._overview import Line, lines, visible
+from .._overview import Line, first_day, lines, visible
 from .._rules.limits import read_span
 from .._rules.names import lineage
 from .._rules.scopes import Reading
@@ -29,6 +30,8 @@ class Snapshot(NamedTuple):
     above: list[Reading]  # the ancestors of the scope that was asked for
     shown: list[Reading]  # the fullest first
     omitted: list[Reading]
+    unread: int  # these two as in a `Survey`
+    bound: float
 
 
 class _Marks(NamedTuple):
@@ -67,21 +70,37 @@ def tree(terminal: Terminal, snapshot: Snapshot) -> list[TextLine]:
                 yield [rest if place else first, *figures]
             yield from rows(reading.path, below, frozen or reading.frozen)
 
-    body, omissions = rows("", "", False), _omissions(snapshot.omitted)
+    body, remarks = rows("", "", False), _omissions(snapshot)
+    if any(reading.override is not None for reading in readings.values()):
+        remarks.append([Span("* overrides the declared cap; earmark cap --clear ends that.")])
     if terminal.width < _NARROW:
         bare = ([name, *figures] for name, _, *figures in body)
-        return [*terminal.table((_COLUMNS[0], *_COLUMNS[2:]), bare), *omissions]
+        return [*terminal.table((_COLUMNS[0], *_COLUMNS[2:]), bare), *remarks]
     key = f"{marks.spent} spent  {marks.held} held  {marks.left} left"
-    return [*terminal.table(_COLUMNS, body), [], *omissions, [Span(key, "dim")]]
+    return [*terminal.table(_COLUMNS, body), [], *remarks, [Span(key, "dim")]]
 
 
-def _omissions(omitted: list[Reading]) -> list[TextLine]:
-    if not omitted:
+def _omissions(snapshot: Snapshot) -> list[TextLine]:
+    omitted, unread = snapshot.omitted, snapshot.unread
+    if not omitted and not unread:
         return []
     frozen = sum(reading.frozen for reading in omitted)
     full = sum(any(line.fullness >= 1 for line in lines(reading)) for reading in omitted)
-    detail = f" ({full:,} full, {frozen:,} frozen)" if full or frozen else ""
-    return [[Span(f"{counted(len(omitted), 'more scope')}{detail}; --all shows every one.")]]
+    up_to, at_least = ("Up to ", "at least ") if unread else ("", "")
+    detail = f" ({at_least}{full:,} full, {frozen:,} frozen)" if full or frozen else ""
+    said = [
+        f"{up_to}{counted(len(omitted) + unread, 'more scope')}{detail}; --all shows every one."
+    ]
+    if unread and snapshot.bound >= 1:
+        said.append(f"{unread:,} were not read, and may be full or frozen too.")
+    elif unread and not snapshot.bound:
+        said.append(f"{unread:,} were not read: all their spend has rolled off.")
+    elif unread:
+        share = ceil(snapshot.bound * 100)
+        said.append(
+            f"{unread:,} were not read: none was over {share}% of a cap when it last spent."
+        )
+    return [[Span(text)] for text in said]
 
 
 def _figures(line: Line, marks: _Marks, now: float, frozen: bool, inherited: bool) -> list[Cell]:
@@ -126,7 +145,7 @@ def _cap(line: Line) -> str:
         cap = "+".join(dollars(part).removesuffix(".00") for part in parts)
     window, period, _ = read_span(line.span)
     per = period or (window and _brief(window))
-    return f"{cap}/{per}" if per else cap
+    return (f"{cap}/{per}" if per else cap) + first_day(line.span) + "*" * line.overridden
 
 
 def _money(nanos: int, scale: int) -> str:
