@@ -14,7 +14,7 @@ import multiprocessing
 import socket
 import statistics
 import time
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from unittest import mock
 
 import aiohttp
@@ -51,10 +51,16 @@ def serve(listener):
 
 
 @contextmanager
-def unpatched():
+def setting(which):
+    """Bare, outside a run or inside one. All set the methods, which upsets Python's caches."""
     with ExitStack() as stack:
         for owner, name in PATCHED:
-            stack.enter_context(mock.patch.object(owner, name, vars(owner)[name].__wrapped__))
+            method = vars(owner)[name]
+            stack.enter_context(
+                mock.patch.object(owner, name, method if which else method.__wrapped__)
+            )
+        if which == 2:
+            stack.enter_context(earmark.Run(1, meter=True))
         yield
 
 
@@ -66,7 +72,8 @@ def senders(url, session):
     def with_httpx(client):
         return lambda: client.post(url, content=BODY, headers=HEADERS)
 
-    pool, aws = urllib3.PoolManager(), URLLib3Session()
+    pool = urllib3.PoolManager()
+    aws = URLLib3Session(socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)])
     return {
         "httpx": with_httpx(httpx.Client()),
         "httpx, async": with_httpx(httpx.AsyncClient()),
@@ -78,8 +85,8 @@ def senders(url, session):
     }
 
 
-async def timed(send, setting):
-    with setting():
+async def timed(send, which):
+    with setting(which):
         for number in range(-3, CALLS):  # the first few let the interpreter adapt to the change
             if number == 0:
                 start = time.process_time()
@@ -90,14 +97,13 @@ async def timed(send, setting):
 
 async def main(url, rounds):
     earmark.instrument().close()  # the patches stay
-    settings = [unpatched, nullcontext, lambda: earmark.Run(1, meter=True)]
     print(f"{machine()}\n\n{'':<16}{'bare':>10}{'outside a run':>16}{'inside':>10}")
     async with aiohttp.ClientSession() as session:
         for name, send in senders(url, session).items():
             times = [[], [], []]
             for turn in range(3 * rounds):
                 which = (turn + turn // 3) % 3  # each goes first as often as the others
-                times[which].append(await timed(send, settings[which]))
+                times[which].append(await timed(send, which))
             outside, inside = (
                 statistics.median(mine / bare for mine, bare in zip(each, times[0], strict=True))
                 for each in times[1:]

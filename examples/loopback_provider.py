@@ -43,6 +43,7 @@ class Reply:
     output_tokens: int = 100  # cut to the request's limit
     model: str | None = None  # default: the one requested
     status: int = 200
+    error: str = "scripted failure"
     # "drop" hangs up at once, and "cut" half way. "end" and "error" stop a stream politely.
     fault: str | None = None
     usage: bool = True
@@ -365,7 +366,7 @@ class _Handler(BaseHTTPRequestHandler):
         reply, n = self.server.provider.take(path, request, self.headers, raw, paid=api is not None)
         if reply.fault == "drop":
             raise ConnectionError
-        failure = {"type": "error", "error": {"type": "api_error", "message": "scripted failure"}}
+        failure = {"type": "error", "error": {"type": "api_error", "message": reply.error}}
         failure["error"]["code"] = 500
         if reply.status != 200 or api is None:
             body = failure if reply.status != 200 else {"data": [], "input_tokens": len(raw) // 4}

@@ -137,9 +137,20 @@ async def test_a_stream_is_unbuffered_and_settled_when_abandoned(
     assert budget.spent_usd == held > HOLD
 
 
-@pytest.mark.parametrize("status", [400, 422])
-async def test_a_strict_server_gets_the_request_again_as_it_came(caller, url, provider, status):
-    provider.answer = lambda request: Reply(status=status if "stream_options" in request else 200)
+@pytest.mark.parametrize("unread", [False, True])
+async def test_an_error_that_is_not_about_our_change_is_passed_on(caller, url, provider, unread):
+    provider.script(Reply(status=400, gzip=True))
+    with Run(1, meter=True) as run:
+        status, body = await caller.post(url, chat(stream=True), stream=unread)
+    assert (status, json.loads(body)["error"]["message"]) == (400, Reply.error)
+    assert (len(provider.requests), run.budget.spent_usd, run.budget.reserved_usd) == (1, 0, 0)
+
+
+@pytest.mark.parametrize(
+    "no", [Reply(status=422), Reply(status=400, error="stream_options: what?")]
+)
+async def test_a_strict_server_gets_the_request_again_as_it_came(caller, url, provider, no):
+    provider.answer = lambda request: no if "stream_options" in request else Reply()
     with Run(BudgetTracker(1, max_calls=1), meter=True) as run:
         answer, body = await caller.post(url, chat(stream=True), stream=True)
     assert (answer, b"[DONE]" in body) == (200, True)

@@ -1,16 +1,19 @@
 """When patches go in, and how they sit beside others'. A first time needs a process of its own."""
 
+import asyncio
 import subprocess
 import sys
 import textwrap
 from pathlib import Path
 from unittest import mock
 
+import aiohttp
 import httpx
 import pytest
+import urllib3
 
 from earmark import Run
-from tests.support.libraries import CHAT, post
+from tests.support.libraries import CHAT, Caller, chat, post
 
 START = """
 import logging, sys, warnings
@@ -163,6 +166,26 @@ def test_a_mock_of_send_is_called_as_it_expects(provider, budget, autospec):
         assert post(provider.url) is send.return_value.raise_for_status()
     assert [type(each) for each in send.call_args.args[bool(autospec) :]] == [httpx.Request]
     assert (budget.spent_usd, budget.reserved_usd, provider.requests) == (0, 0, [])
+
+
+@pytest.mark.parametrize("library", ["urllib3", "aiohttp", "httpx"])
+def test_a_method_that_is_patched_twice_charges_once(provider, budget, monkeypatch, library):
+    def spy(owner, name):
+        real = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *args, **kwargs: real(*args, **kwargs))
+
+    async def call():
+        async with Caller(library) as caller:
+            await caller.post(provider.url + CHAT, chat())
+
+    with Run(1, meter=True):
+        spy(urllib3.HTTPConnectionPool, "urlopen")
+        spy(aiohttp.ClientSession, "_request")
+        spy(aiohttp.ClientRequest, "send")
+        spy(httpx.Client, "send")
+    with Run(budget, meter=True):
+        asyncio.run(call())
+    assert budget.spent_usd == provider.bill > 0
 
 
 def test_a_reply_from_respx_is_charged(provider, budget):

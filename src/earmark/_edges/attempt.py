@@ -6,6 +6,7 @@ Each library's file converts to a `Request`. Sync and async clients share all th
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Final
 
@@ -51,6 +52,10 @@ class Request(ABC):
         """Whether this error from `send` shows that the provider has not billed."""
 
     @abstractmethod
+    async def loaded(self, response: Any) -> tuple[Any, bytes]:
+        """Read an error's body. Gives a response from which it can be read again, and the body."""
+
+    @abstractmethod
     async def discard(self, response: Any) -> None: ...
 
     @abstractmethod
@@ -81,6 +86,7 @@ class Attempt:
         self._exchange, self._run = exchange, active_run.get()
         self._ending = _ending(request.method, request.url)
         self._payloads = {request.library: request.payload}
+        self._passing: list[object] = []
         self.over = False
         self.billed: bool | None = None  # whether the latest send may be; `None` if none was seen
         self.status: int | None = None
@@ -96,6 +102,15 @@ class Attempt:
     def covers(self, request: Request) -> bool:
         """A second body in one library is another request, such as one that a hook makes."""
         return self._payloads.setdefault(request.library, request.payload) == request.payload
+
+    @contextmanager
+    def passing(self, send: object) -> Iterator[bool]:
+        """Whether `send` is new. A method that has been patched twice sees each one twice."""
+        outer, self._passing = self._passing, [send]
+        try:
+            yield outer != [send]
+        finally:
+            self._passing = outer
 
     async def sending(self, driver: Driver) -> None:
         if self.billed:
@@ -184,14 +199,16 @@ async def _answered(request: Request, exchange: Exchange, original: object) -> A
         status = request.status(response)  # a mock's may be anything
         if status in SUCCESS:
             return response
-        if not (isinstance(status, int) and exchange.resend(status)):
-            await exchange.unbilled(driver)
-            return response
+        again = False
         try:
-            await request.discard(response)
-        except BaseException:
-            await exchange.unbilled(driver)
-            raise
+            if isinstance(status, int) and exchange.may_resend(status):
+                response, said = await request.loaded(response)
+                again = exchange.resend(status, said)
+        finally:
+            if not again:
+                await exchange.unbilled(driver)
+        if not again:
+            return response
 
 
 class Tap:
@@ -232,6 +249,11 @@ async def settle_whole(driver: Driver, exchange: Exchange, body: bytes) -> bytes
     passed = exchange.feed(body) + exchange.flush()
     await exchange.settle(driver)
     return passed
+
+
+def kinds_of(error: object) -> set[str]:
+    """The names of its classes, by which errors are told apart without importing a library."""
+    return {kind.__name__ for kind in type(error).__mro__}
 
 
 def _pairs(headers: Any) -> Iterable[tuple[Any, Any]]:

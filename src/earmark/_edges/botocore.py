@@ -55,6 +55,9 @@ class BotocoreRequest(Request):
     def status(self, response: Any) -> object:
         return response.status_code
 
+    async def loaded(self, response: Any) -> tuple[Any, bytes]:
+        return response, response.content
+
     async def discard(self, response: Any) -> None:
         response.raw.close()
 

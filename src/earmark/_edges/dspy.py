@@ -9,7 +9,7 @@ from typing import Any, Final
 
 from .._metering.exchange import Exchange
 from .._runtime.drivers import ASYNC, BLOCKING, Driver
-from .attempt import Request, Tap, lowered, meter, overlaid, peek
+from .attempt import Request, Tap, kinds_of, lowered, meter, overlaid, peek
 from .attribution import meters_for, watching
 from .patching import Method, Patch, Unusable, is_older
 from .steps import awaited, result_of
@@ -101,12 +101,20 @@ class _Request(Request):
         return await awaited(self._send(self._request))
 
     def never_sent(self, error: BaseException) -> bool:
-        kinds = [kind.__name__ for kind in type(error).__mro__]
         # The base class itself is raised for a closed transport or a full pool.
-        return "ConnectError" in kinds or kinds[0] == "TransportError"
+        return "ConnectError" in kinds_of(error) or type(error).__name__ == "TransportError"
 
     def content_type(self, response: Any) -> str:
         return lowered(response.headers).get("content-type", "")
+
+    async def loaded(self, response: Any) -> tuple[Any, bytes]:
+        body = await awaited(response.read())
+
+        async def chunks() -> AsyncIterator[bytes]:
+            yield body
+
+        again = chunks() if self.driver is ASYNC else iter([body])
+        return self._like(response, again, lambda: self.discard(response)), body
 
     async def discard(self, response: Any) -> None:
         await awaited(response.aclose() if self.driver is ASYNC else response.close())
@@ -118,19 +126,21 @@ class _Request(Request):
             while data := await tap.read(ASYNC):
                 yield data
 
-        def close(consumed: bool) -> None:
-            exchange.abandon()
-            response.close()
+        async def release() -> None:
+            if self.driver is ASYNC:
+                await exchange.settle(ASYNC)
+            else:
+                exchange.abandon()
+            await self.discard(response)
 
-        async def aclose(consumed: bool) -> None:
-            await exchange.settle(ASYNC)
-            await response.aclose()
+        return self._like(response, chunks() if self.driver is ASYNC else iter(tap), release)
 
+    def _like(self, response: Any, chunks: object, release: Method) -> Any:
         return type(response)(
             status=response.status,
             reason=response.reason,
             headers=response.headers,
             http_version=response.http_version,
-            chunks=chunks() if self.driver is ASYNC else iter(tap),
-            release=aclose if self.driver is ASYNC else close,
+            chunks=chunks,
+            release=lambda consumed: release() if self.driver is ASYNC else result_of(release()),
         )

@@ -13,7 +13,7 @@ from typing import Any, Final, NoReturn, Self, cast
 from .._metering.exchange import Exchange
 from .._runtime.drivers import ASYNC, BLOCKING, Driver, finish
 from . import aiohttp
-from .attempt import Request, Tap, in_flight, lowered, meter, settle_whole
+from .attempt import Request, Tap, in_flight, kinds_of, lowered, meter, settle_whole
 from .attribution import meters_for, watching
 from .patching import Method, Patch, need_version
 from .steps import awaited, result_of
@@ -124,10 +124,15 @@ class HttpxRequest(Request):
         # Transports over aiohttp report a server that hung up as a failure to connect.
         if aiohttp.lost_reply(error.__cause__):
             return False
-        return not _UNBILLED.isdisjoint(kind.__name__ for kind in type(error).__mro__)
+        return bool(kinds_of(error) & _UNBILLED)
 
     def status(self, response: Any) -> object:
         return response.status_code if package_of(response, "Response") else None
+
+    async def loaded(self, response: Any) -> tuple[Any, bytes]:
+        return response, await awaited(
+            response.aread() if self.driver is ASYNC else response.read()
+        )
 
     async def discard(self, response: Any) -> None:
         await awaited(response.aclose() if self.driver is ASYNC else response.close())

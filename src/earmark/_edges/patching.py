@@ -19,7 +19,6 @@ from .._runtime.log import logger
 Method: TypeAlias = Callable[..., Any]
 Patcher: TypeAlias = Callable[[Any], Iterable["Patch"]]  # is given the module
 
-_DEEPEST: Final = 50
 _wrappers: WeakSet[Method] = WeakSet()
 
 
@@ -40,27 +39,19 @@ class Patch:
         self._left: object = self  # what was in place when this last looked
 
     def apply(self) -> None:
-        """Wrap the method unless it is wrapped. Ending a mock that we wrapped takes us away too."""
+        """Wrap what is there, unless it is ours. A mock that ends may take us with it."""
         if vars(self._owner).get(self._name) is self._left:
             return
         holder: Any = self._owner
         name, method = self._name, getattr_static(holder, self._name)
-        if not _is_wrapped(method):
-            # OpenTelemetry can take its wrapt proxies off again only while they are outermost.
-            while any(kind.__name__.endswith("ObjectProxy") for kind in type(method).__mro__):
-                holder, name, method = method, "__wrapped__", method.__wrapped__
+        # OpenTelemetry can take its wrapt proxies off again only while they are outermost.
+        while any(kind.__name__.endswith("ObjectProxy") for kind in type(method).__mro__):
+            holder, name, method = method, "__wrapped__", method.__wrapped__
+        if type(method) is not FunctionType or method not in _wrappers:
             wrapper = wraps(method)(self._wrapper(_as_function(method)))
             _wrappers.add(wrapper)
             setattr(holder, name, wrapper)
         self._left = vars(self._owner).get(self._name)
-
-
-def _is_wrapped(method: object) -> bool:
-    for _ in range(_DEEPEST):
-        if type(method) is FunctionType and method in _wrappers:
-            return True
-        method = getattr(method, "__wrapped__", None)
-    return False
 
 
 def _as_function(method: Any) -> Method:

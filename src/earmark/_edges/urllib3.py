@@ -8,7 +8,7 @@ from typing import Any, Final
 
 from .._metering.exchange import Exchange
 from .._runtime.drivers import BLOCKING
-from .attempt import Attempt, Request, Tap, lowered, meter, overlaid, peek, settle_whole
+from .attempt import Attempt, Request, Tap, kinds_of, lowered, meter, overlaid, peek, settle_whole
 from .attribution import meters_for, watching
 from .patching import Method, Patch, need_version
 from .steps import result_of
@@ -51,12 +51,7 @@ def _absolute(pool: Any, url: str) -> str:
 
 def never_sent(error: BaseException) -> bool:
     cause = getattr(error, "reason", None) or error  # that of the last of its retries
-    kinds = {kind.__name__ for each in (cause, *getattr(cause, "args", ())) for kind in _of(each)}
-    return not _UNSENT.isdisjoint(kinds)
-
-
-def _of(error: object) -> tuple[type, ...]:
-    return type(error).__mro__
+    return any(kinds_of(each) & _UNSENT for each in (cause, *getattr(cause, "args", ())))
 
 
 class _Request(Request):
@@ -85,24 +80,30 @@ class _Request(Request):
         if attempt is None:
             return self._send(self._pool, self.method, self._target, **self._options)
         # urllib3 retries by calling itself, with an account of how the last try ended.
-        for last in getattr(self._options.get("retries"), "history", ())[-1:]:
-            if last.error is None or never_sent(last.error):
-                attempt.billed = False
-        await attempt.sending(BLOCKING)
-        try:
-            response = self._send(self._pool, self.method, self._target, **self._options)
-        except Exception as error:
-            attempt.billed = attempt.billed and not never_sent(error)
-            raise
+        with attempt.passing(retries := self._options.get("retries")) as is_new:
+            if is_new:
+                for last in getattr(retries, "history", ())[-1:]:
+                    attempt.billed = last.error is not None and not never_sent(last.error)
+                await attempt.sending(BLOCKING)
+            try:
+                response = self._send(self._pool, self.method, self._target, **self._options)
+            except Exception as error:
+                attempt.billed = attempt.billed and not never_sent(error)
+                raise
         attempt.heard(response.status)
         return response
 
     def never_sent(self, error: BaseException) -> bool:
         return never_sent(error)
 
+    async def loaded(self, response: Any) -> tuple[Any, bytes]:
+        if self._options.get("preload_content", True):
+            return response, response.data or b""
+        body = response.read(decode_content=True) or b""
+        return _like(response, io.BytesIO(body), same_length=True), body
+
     async def discard(self, response: Any) -> None:
-        response.drain_conn()
-        response.release_conn()
+        response.close()
 
     async def tapped(self, response: Any, exchange: Exchange) -> Any:
         if not self._options.get("preload_content", True):

@@ -72,8 +72,12 @@ class Exchange:
         """Take the hold, or raise the refusal."""
         await self.claim.hold(driver)
 
-    def resend(self, status: int) -> bool:
-        """After an error status: whether to send the new `body` under the same hold."""
+    def may_resend(self, status: int) -> bool:
+        """After an error status: whether the error's body is worth reading for `resend`."""
+        return False
+
+    def resend(self, status: int, said: bytes | None = None) -> bool:
+        """Whether to send the new `body` under the same hold. `said` is the error's, if known."""
         return False
 
     def answered(self, content_type: str) -> None:

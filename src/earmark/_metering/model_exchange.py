@@ -1,5 +1,6 @@
 """A model request's way through: the checks before it, its hold, and the cost of its reply."""
 
+import re
 from dataclasses import replace
 from functools import partial
 from typing import Final
@@ -22,6 +23,10 @@ from .pricing.table import Table
 from .recent import Recent
 
 _REJECTIONS: Final = (400, 422)
+_UNWANTED: Final = re.compile(
+    rb"(?i)stream.?options|include.?usage|unknown|unrecogni|unsupported|unexpected|extra|additional"
+    rb"|not (permitted|allowed|supported)"
+)
 _FIGURES: Final = ("scope", "unit", "cap", "spent", "reserved", "cycle", "repeats")
 _strict: Recent[bool] = Recent(256)  # the servers and models that reject a request for usage
 
@@ -133,8 +138,13 @@ class ModelExchange(Exchange):
 
     # Reading the reply.
 
-    def resend(self, status: int) -> bool:
-        if not (self.filters and status in _REJECTIONS):
+    def may_resend(self, status: int) -> bool:
+        return self.filters and status in _REJECTIONS
+
+    def resend(self, status: int, said: bytes | None = None) -> bool:
+        # Most requests that get a 400 have some other fault, which sending again would not cure.
+        other_fault = status == 400 and said is not None and not _UNWANTED.search(said[:4096])
+        if other_fault or not self.may_resend(status):
             return False
         self._rejected = True
         self._prepare(asks_usage=False)
