@@ -70,6 +70,10 @@ def test_a_whole_body_in_answer_to_a_stream_and_a_list_of_events_are_read():
     assert (reply.whole, charged(reply)) == (True, 0.0003)
 
 
+def test_the_first_of_several_values_is_not_taken_for_the_whole_reply():
+    assert not read(CHAT, (json.dumps(COUNTS) + "\n").encode() * 2)[0].whole
+
+
 NAMES = (
     "type usage usageMetadata choices delta message content output response candidates parts "
     "tool_calls function index input_tokens output_tokens prompt_tokens completion_tokens cost "

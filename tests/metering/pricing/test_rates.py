@@ -163,6 +163,17 @@ def test_rates_change_at_the_very_moment_of_their_date_or_hour(republish):
     assert [million(table, at) for at in moments] == [1, 3, 2, 2, 3]
 
 
+def test_the_rates_of_now_follow_the_clock(republish, monkeypatch):
+    evening = types.TimeOfDateConstraint(time(18, 30), time(23))
+    usual = types.ConditionalPrice(prices=per_million(1))
+    republish([usual, types.ConditionalPrice(evening, prices=per_million(3))])
+    start, found = NOW.replace(hour=18, minute=30).timestamp(), []
+    for now in (start - 0.001, start):
+        monkeypatch.setattr("time.time", lambda now=now: now)
+        found.append(million(Table(None, None)))
+    assert found == [1, 3]
+
+
 def test_the_rates_that_are_kept_are_bounded():
     table = Table("openai", None)
     for n in range(600):

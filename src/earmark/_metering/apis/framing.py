@@ -25,7 +25,7 @@ _BULK: Final = re.compile(
     re.DOTALL,
 )
 _EVENT_END: Final = re.compile(rb"\r\n\r\n|\n\n|\r\r|\r\n\n|\n\r\n")
-_DECODE: Final = json.JSONDecoder(strict=False).decode
+_DECODE: Final = json.JSONDecoder(strict=False).raw_decode
 
 
 class Skimmed:
@@ -189,8 +189,10 @@ def framing_of(start: bytes, filters: bool) -> Body | None:
     return Events(filters) if first else None
 
 
-def _loads(text: bytes | bytearray) -> object:
+def _loads(data: bytes | bytearray) -> object:
+    text = data.decode(errors="replace").strip("\ufeff \t\r\n")
     try:
-        return _DECODE(text.decode(errors="replace").removeprefix("\ufeff")) if text else None
+        value, end = _DECODE(text)
     except (ValueError, RecursionError):
         return None
+    return value if end == len(text) else None

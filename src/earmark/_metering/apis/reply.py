@@ -20,7 +20,6 @@ from .framing import DONE, Body, framing_of
 _EARLIEST: Final = datetime(2023, 1, 1, tzinfo=UTC)
 _MOST_CALLS: Final = 1000
 _MOST_ARGUMENTS: Final = 2**20  # characters, over all the calls of one reply
-_FEES: Final = ("web_searches", "storage_searches", "social_searches")
 _MALFORMED: Final = (ValueError, TypeError, ArithmeticError, LookupError, AttributeError)
 
 _Call: TypeAlias = tuple[str | None, str, list[object]]  # an id, a name, pieces of arguments
@@ -162,17 +161,18 @@ class Reply:
                 continue
             usd += rates.total(counts)
             left_out.update(rates.left_out)
-            for fee in _FEES:
-                if counts.get(fee) and f"{fee}_kcount" not in rates.listed:
+            for fee in rates.missing_fees:
+                if counts.get(fee):
                     left_out.add(fee.replace("_", " "))
         if not complete:
             left_out |= self.unpriced
         if self.asked and not (tokens or usd or complete or timed):
             raise UnknownPriceError("the reply counts no tokens at all, so its cost is unknown")
-        if not (0 <= nanos(usd) <= MAX_COUNT and 0 <= tokens <= MAX_COUNT):
+        if not (0 <= (usd := nanos(usd)) <= MAX_COUNT and 0 <= tokens <= MAX_COUNT):
             raise ValueError("no reply costs this")
-        amount = pack(nanos(usd), tokens)
-        return Bill(amount, context if passes == 1 else 0, output, tuple(sorted(left_out)))
+        return Bill(
+            pack(usd, tokens), context if passes == 1 else 0, output, tuple(sorted(left_out))
+        )
 
     # What a subclass gives.
 
@@ -293,7 +293,7 @@ def _joined(pieces: list[object]) -> object:
 
 
 def _dollars(figure: object) -> int | None:
-    if not isinstance(figure, int | float) or isinstance(figure, bool):
+    if type(figure) is not float and type(figure) is not int:
         return None
     if figure < 0:
         raise ValueError("a cost cannot be negative")

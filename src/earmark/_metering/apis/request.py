@@ -217,7 +217,7 @@ class Request:
     @property
     def messages(self) -> Sequence[object]:
         found = self.body.get(self.messages_key)
-        return [found] if isinstance(found, str | dict) else listed(found)
+        return [found] if isinstance(found, (str, dict)) else listed(found)
 
     @property
     def setup(self) -> Json:

@@ -1,6 +1,7 @@
 """What genai-prices lists, looked up once for each snapshot of its data."""
 
 import re
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from genai_prices.types import ModelInfo, Provider, TieredPrices
 
 _REMEMBERED: Final = 512
+_DAY: Final = 86_400
 _SEARCH_FEES: Final = ("web_searches_kcount", "storage_searches_kcount")
 
 
@@ -44,21 +46,17 @@ class Listing:
             for rate in SUPPLEMENT
             if re.search(rate.models, name.lower() if rate.applies_to in _SEARCH_FEES else model.id)
         }
-        dated = [*(model.prices if isinstance(model.prices, list) else ())]
-        rules = [entry.constraint for entry in dated]
-        rules += [variant.constraint for variant in model.price_variants or ()]
-        self._rules = [rule for rule in rules if rule is not None]
+        self._span = _span(model)
         self._kept: dict[object, Rates] = {}
 
     def rates(self, tier: Tier, at: datetime | None, own: Price | None) -> Rates:
-        key: object = (tier, own)
-        if self._rules:  # they depend on the date or the hour only through the rules in force
-            at = at or datetime.now(UTC)
-            key = (key, *[rule.active(at) for rule in self._rules])
+        moment = time.time() if at is None else at.timestamp()
+        key = (tier, own, moment // self._span)
         if (rates := self._kept.get(key)) is None:
             if len(self._kept) >= 32:
                 self._kept.clear()
-            rates = self._kept[key] = self._work_out(tier, at or datetime.now(UTC), own)
+            at = datetime.fromtimestamp(int(moment), UTC)
+            rates = self._kept[key] = self._work_out(tier, at, own)
         return rates
 
     def _work_out(self, tier: Tier, at: datetime, own: Price | None) -> Rates:
@@ -94,6 +92,19 @@ class Listing:
         """The most that the model's maker charges for this on any model."""
         rates = [vars(model.get_prices(at)).get(fee) for model in self._maker.models]
         return max((rate for rate in rates if isinstance(rate, Decimal)), default=None)
+
+
+def _span(model: "ModelInfo") -> int:
+    """The model's rates can change only at multiples of this many seconds since the epoch."""
+    dated = model.prices if isinstance(model.prices, list) else []
+    rules = [entry.constraint for entry in dated]
+    rules += [variant.constraint for variant in model.price_variants or ()]
+    spans = [_DAY]
+    for rule in filter(None, rules):
+        hours = [getattr(rule, name, None) for name in ("start_time", "end_time")]
+        on_the_minute = all(hour and not hour.second for hour in hours)
+        spans.append(_DAY if hasattr(rule, "start_date") else 60 if on_the_minute else 1)
+    return min(spans)
 
 
 def stated(price: Price, listed: Listed, tier: Tier) -> Listed:

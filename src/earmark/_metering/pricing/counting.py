@@ -32,7 +32,7 @@ class Extractor:
                         value = value.get(step) if isinstance(value, dict) else None
                     else:
                         value = step.extract(value) if isinstance(value, list) else None
-                if isinstance(value, int | float):
+                if isinstance(value, (int, float)):
                     if isinstance(value, bool) or not value >= 0:
                         raise ValueError(f"{unit} is not a count")
                     counts[unit] = counts.get(unit, 0) + value

@@ -8,6 +8,7 @@ from typing import Any, Final, TypeAlias
 Json: TypeAlias = dict[str, Any]
 
 MOST_TOKENS: Final = 10**9
+_DECODE: Final = json.JSONDecoder().raw_decode
 
 
 def plain(value: object, name: str) -> Any:
@@ -26,12 +27,16 @@ def plain(value: object, name: str) -> Any:
 
 def parsed(text: object) -> object:
     """JSON text as values. Anything else is returned as it is."""
-    if isinstance(text, str | bytes | bytearray):
-        try:
+    if not isinstance(text, (bytes, str, bytearray)):
+        return text
+    try:
+        if isinstance(text, str) or text[:2] != b'{"':
             return json.loads(text)
-        except (ValueError, RecursionError):
-            pass
-    return text
+        decoded = text.decode(errors="surrogatepass")  # so it is UTF-8, and starts at once
+        value, end = _DECODE(decoded)
+        return text if decoded[end:].strip() else value
+    except (ValueError, RecursionError):
+        return text
 
 
 def _other(value: object) -> object:
@@ -66,7 +71,7 @@ def listed(value: object) -> list[Any]:
 def items(value: Json, key: str) -> list[Json]:
     """The objects in the list at `key`."""
     found = value.get(key)
-    return [x for x in found if isinstance(x, dict)] if isinstance(found, list | tuple) else []
+    return [x for x in found if isinstance(x, dict)] if isinstance(found, (list, tuple)) else []
 
 
 def word(value: object) -> str:
@@ -83,7 +88,7 @@ def count(value: object) -> int | None:
             value = int(float(value))
         except (ValueError, OverflowError):
             return None
-    return None if value < 0 else min(value, MOST_TOKENS)
+    return None if value < 0 else value if value < MOST_TOKENS else MOST_TOKENS
 
 
 def without(value: Json, *keys: str) -> Json:

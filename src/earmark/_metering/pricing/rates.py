@@ -32,6 +32,7 @@ _PART_OF: Final = {
     "storage_searches": None,
 }
 MEDIA: Final = ("audio", "image", "video")
+_FEES: Final = ("web_searches", "storage_searches", "social_searches")
 _TEXT: Final = ("input_text_tokens", "output_text_tokens")
 _UNITS: Final = (("_mtok", "_tokens", 10**12), ("_kcount", "", 10**15))
 
@@ -61,6 +62,7 @@ class Rates:
         self.left_out = left_out  # a surcharge that applies, and that nobody has a rate for
         # A model priced by the hour or the page would look free to a count of tokens.
         self.by_token = "input_mtok" in listed or not listed
+        self.missing_fees = [fee for fee in _FEES if f"{fee}_kcount" not in listed]
         tiered = [price for price in listed.values() if not isinstance(price, Decimal)]
         starts = {-1, *(tier.start for price in tiered for tier in price.tiers)}
         self._bands = [Band(listed, start) for start in sorted(starts, reverse=True)]

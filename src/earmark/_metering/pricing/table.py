@@ -61,7 +61,7 @@ class Table:
         own = self.override(model)
         if isinstance(own, str):  # the model that it costs the same as may have an entry too
             model, own = own, self.override(own)
-        price = own if isinstance(own, Price) else None
+        price = None if isinstance(own, str) else own
         listing = catalog().listing(model, self.provider)
         if listing is None and price is not None:
             listing = catalog().listing(like[:_LONGEST_NAME], self.provider) if like else None
