@@ -16,8 +16,8 @@ from earmark import (
     Run,
     UnknownPriceError,
 )
+from earmark._metering.apis.chat import ChatReply
 from earmark.integrations import guard_client
-from earmark.integrations._reading import EventReader
 from examples.loopback_provider import Reply
 from tests.support.sdks import HELLO, Sdk
 
@@ -101,10 +101,10 @@ def test_a_usage_chunk_that_was_asked_for_is_passed_on(guarded):
 def test_events_are_read_however_the_bytes_are_split(newline):
     kept = b': ping\n\ndata: {"choices": [{"finish_reason": "stop"}]}\n\n'.replace(b"\n", newline)
     usage = b'data: {"choices": [],\ndata: "usage": {"prompt_tokens": 3}}\n\n'
-    reader = EventReader(hide_usage=True)
+    reader = ChatReply(hide_usage=True)
     passed = [reader.feed(bytes([byte])) for byte in kept + usage.replace(b"\n", newline)]
     assert b"".join(passed) + reader.flush() == kept
-    assert reader.reply.finished
+    assert reader.finished
 
 
 def test_a_stream_that_is_labelled_as_json_is_still_read_as_events(provider, budget):
@@ -118,9 +118,9 @@ def test_a_stream_that_is_labelled_as_json_is_still_read_as_events(provider, bud
 
 
 def test_a_whole_reply_in_place_of_a_stream_is_passed_on_and_read():
-    body, reader = b'{"choices": [], "usage": {"prompt_tokens": 3}}', EventReader(hide_usage=True)
+    body, reader = b'{"choices": [], "usage": {"prompt_tokens": 3}}', ChatReply(hide_usage=True)
     assert reader.feed(body) + reader.flush() == body
-    assert reader.reply.finished
+    assert reader.finished
 
 
 def test_a_cut_stream_that_reported_more_than_its_hold_is_charged_that(provider, budget, guarded):

@@ -25,11 +25,11 @@ from earmark import (
     Run,
     UnknownPriceError,
     guard,
+    prices,
 )
 from earmark.integrations import guard_client
 from earmark.integrations.openai_agents import guard_runner
 from examples.loopback_provider import Reply
-from examples.wrapped_runner import guarded_run
 from tests.support.sdks import Sdk
 
 pytestmark = pytest.mark.anyio
@@ -281,8 +281,13 @@ def test_a_mistaken_option_is_named_at_once(options):
 
 
 async def test_a_runner_wrapped_from_outside_pays_for_a_run_that_fails(provider, agent, client):
+    def cost(result):
+        usage = result.context_wrapper.usage
+        counts = {"input_tokens": usage.input_tokens, "output_tokens": usage.output_tokens}
+        return prices.cost({"model": "gpt-4o", "usage": counts})
+
     budget = BudgetTracker(0.25)
-    run = guarded_run(budget)
+    run = guard(Runner.run, budget=budget, estimate=0.10, cost=cost, error_cost="estimate")
     await run(agent, "hello")
     assert budget.spent_usd == provider.bill > 0
     paid, provider.answer = provider.bill, searching_for_ever()

@@ -39,7 +39,7 @@ class Fitting:
     ) -> None:
         self.request, self._bound, self._price = request, bound, price
         self._claim, self._allowance, self._settings = claim, allowance, settings
-        self._shrinks = settings.fit and editable and request.generates
+        self.shrinks = settings.fit and editable and request.generates
         talks = bool(request.messages or request.continues)
         self.may_tell = editable and request.generates and talks
         self.may_wrap_up = self.may_tell and settings.wrap_up is not None
@@ -78,7 +78,7 @@ class Fitting:
         if not self.may_wrap_up:
             return bound.at(limit) + CALL
         least = max(_LAST_ANSWER_TOKENS, self.request.least_limit)
-        last = bound.at(least) if self._shrinks else most(bound.at(least), bound.at(None))
+        last = bound.at(least) if self.shrinks else most(bound.at(least), bound.at(None))
         # A long reply makes the last request longer too.
         usd, tokens, _ = unpack(bound.at(0))
         longest = self._own_limit if limit is None else limit
@@ -107,7 +107,7 @@ class Fitting:
             self._name_cure(refusal, unit, cap, room)
             return None
         self._deadline = self._deadline or time.monotonic() + settings.terms.wait
-        shrinks = self._shrinks and least <= self._own_limit
+        shrinks = self.shrinks and least <= self._own_limit
         smallest = least if shrinks else None
         # A held call is as good as spent, but held money mostly comes back.
         if may_wait and refusal.unit != "calls" and not (blocking and running_task()):

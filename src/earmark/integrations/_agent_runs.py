@@ -1,12 +1,15 @@
-"""The hooks and config that one Agents SDK run is given, and how its models come to be metered."""
+"""The hooks and config that each Agents SDK run inside a guarded one is given."""
 
 import json
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from contextvars import ContextVar
 from copy import copy
-from functools import partial
 from typing import Any, Final
 
+import agents
 from agents import (
+    AgentsException,
     Model,
     ModelProvider,
     MultiProvider,
@@ -15,151 +18,154 @@ from agents import (
     OpenAIResponsesModel,
     RunConfig,
     RunHooks,
+    ToolApprovalItem,
 )
 from agents.lifecycle import RunHooksBase
 from agents.run import ModelInputData
+from openai import AsyncOpenAI
 
-from .._calls.call import Call
-from .._rules.errors import UnknownPriceError
+from .._edges.steps import awaited
+from .._metering.apis.reply import ToolCall
+from .._metering.meter import Meter
 from .._runtime.drivers import ASYNC
-from ..prices._json import part, plain
-from ._clients import with_meter
-from ._session import Policy, Session, ToolWatch
-from ._steps import awaited
+from ._rounds import NOT_RUN, Rounds
+from ._tasks import Policy, Task, own_meters
 
-_SENDING: Final = ("get_response", "stream_response", "_fetch_response")
-# The SDK's tools whose hooks are not told the arguments, and the output items that call them.
-_BUILT_IN: Final = {
-    "ShellTool": "shell_call",
-    "LocalShellTool": "local_shell_call",
-    "ApplyPatchTool": "apply_patch_call",
-    "ComputerTool": "computer_call",
-}
+_BY_HTTP: Final = [
+    (kind.get_response, kind.stream_response)
+    for kind in (OpenAIResponsesModel, OpenAIChatCompletionsModel)
+]
+_WEBSOCKET_MODEL: Final = getattr(agents, "OpenAIResponsesWSModel", ())
+# The fields that say what a call asks for, in the SDK's several kinds of tool.
+_ARGUMENTS: Final = ("input", "action", "actions", "operation")
 
 
-class AgentSession(Session):
-    def __init__(self, policy: Policy, client: Any) -> None:
+class AgentTask(Task):
+    def __init__(self, policy: Policy, client: AsyncOpenAI | None) -> None:
         super().__init__(policy)
         self.client = client
 
-    def metered(self, model: Model) -> Model:
-        """Have `model` send through a guarded client whenever it is used in a guarded run."""
+    def checked(self, model: Model) -> Model:
+        """`model`, if it is sure to send by HTTP. Any other might spend unseen."""
         kind = type(model)
-        for known in (OpenAIResponsesModel, OpenAIChatCompletionsModel):
-            if all(getattr(kind, name, None) is getattr(known, name) for name in _SENDING):
-                # An agent's model is read before any hook runs, so a copy would come too late.
-                vars(model)["_get_client"] = partial(_client_of, model)
-                return model
-        error = UnknownPriceError(
-            f"guard_runner cannot meter a {kind.__name__}, so it was not called; use a model's "
-            "name, an OpenAIResponsesModel or an OpenAIChatCompletionsModel, whose client may "
-            "point at any compatible URL, or wrap Runner.run with earmark.guard"
-        )
-        self.fail(error)
-        raise error
+        sends = (getattr(kind, "get_response", None), getattr(kind, "stream_response", None))
+        if sends not in _BY_HTTP or isinstance(model, _WEBSOCKET_MODEL):
+            self.fail(
+                f"guard_runner cannot meter a {kind.__name__}, so it was not called; use a model's "
+                "name, an OpenAIResponsesModel or an OpenAIChatCompletionsModel, or, if this one "
+                "sends by HTTP, earmark.guard(Runner.run, budget=..., meter=True)"
+            )
+        return model
 
 
-current_session: ContextVar[AgentSession | None] = ContextVar("earmark_agents", default=None)
-
-
-def _client_of(model: Any) -> Any:
-    client, session = type(model)._get_client(model), current_session.get()
-    return client if session is None else with_meter(client, session.meter)
+current_task: ContextVar[AgentTask | None] = ContextVar("earmark_agents", default=None)
 
 
 def prepared(options: dict[str, Any]) -> dict[str, Any]:
     """A run's options, with the guard added if the run is inside a guarded one."""
-    session, given = current_session.get(), options.get("hooks")
-    if session is None or isinstance(given, _Hooks):
+    task, given = current_task.get(), options.get("hooks")
+    if task is None or isinstance(given, _Hooks):
         return options
     if not isinstance(given, RunHooksBase | None):
         return options  # the SDK rejects these before it calls anything
     config = options.get("run_config") or {}
     config = RunConfig(**config) if isinstance(config, dict) else copy(config)
     if isinstance(config.model, Model):
-        session.metered(config.model)
-    watch = ToolWatch(session)
-    config.model_provider = _Provider(session, config.model_provider)
-    config.call_model_input_filter = _Filter(watch, config.call_model_input_filter)
-    hooks = _Hooks(session, watch, given or RunHooks(), own_models=config.model is None)
+        task.checked(config.model)
+    hooks = _Hooks(task, given or RunHooks(), own_models=config.model is None)
+    config.model_provider = _Provider(task, config.model_provider)
+    config.call_model_input_filter = _Filter(hooks, config.call_model_input_filter)
     return {**options, "run_config": config, "hooks": hooks}
 
 
 class _Provider(ModelProvider):
-    def __init__(self, session: AgentSession, inner: ModelProvider) -> None:
-        self._session = session
+    def __init__(self, task: AgentTask, inner: ModelProvider) -> None:
+        self._task = task
         self._given: ModelProvider = inner._given if isinstance(inner, _Provider) else inner
-        self._inner = _with_client(self._given, session.client)
+        self._inner = _with_client(self._given, task.client) if task.client else self._given
 
     def get_model(self, model_name: str | None) -> Model:
-        return self._session.metered(self._inner.get_model(model_name))
+        return self._task.checked(self._inner.get_model(model_name))
 
     async def aclose(self) -> None:
         await self._inner.aclose()
 
 
-def _with_client(provider: Any, client: Any) -> Any:
+def _with_client(provider: Any, client: AsyncOpenAI) -> Any:
     """`provider`, using `client` where it would have used the SDK's default one."""
-    if client is not None and isinstance(provider, MultiProvider):
+    if isinstance(provider, MultiProvider):
         provider = copy(provider)
         provider.openai_provider = _with_client(provider.openai_provider, client)
-    elif client is not None and isinstance(provider, OpenAIProvider):
-        settings = vars(provider)
-        if not any(map(settings.get, ("_client", "_stored_api_key", "_stored_base_url"))):
+    elif isinstance(provider, OpenAIProvider):
+        # A provider does not show its settings, so it is compared with ones that are made here.
+        blank, ours = vars(OpenAIProvider()), vars(OpenAIProvider(openai_client=client))
+        given = [value for key, value in vars(provider).items() if blank.get(key, "") is None]
+        if not any(isinstance(value, AsyncOpenAI | str) for value in given):
             provider = copy(provider)
-            provider._client = client
+            vars(provider).update({key: client for key in ours if ours[key] is client})
     return provider
 
 
 class _Filter:
-    """Adds the loop warning after the last tool result, for one model call."""
+    """The one thing of ours that the SDK runs in the context of the model call that follows."""
 
-    def __init__(self, watch: ToolWatch, inner: Any) -> None:
-        self._watch = watch
+    def __init__(self, hooks: "_Hooks", inner: Any) -> None:
+        self._hooks = hooks
         self._inner: Any = inner._inner if isinstance(inner, _Filter) else inner
 
     async def __call__(self, call: Any) -> Any:
         data = call.model_data if self._inner is None else await awaited(self._inner(call))
-        if isinstance(data, ModelInputData) and (warning := self._watch.take_warning()):
-            said: Any = {"role": "user", "content": warning}
+        own_meters.set(self._hooks.meters)
+        if isinstance(data, ModelInputData) and (hint := await self._hooks.rounds.hint(ASYNC)):
+            said: Any = {"role": "user", "content": hint}
             return ModelInputData(input=[*data.input, said], instructions=data.instructions)
         return data
 
 
 class _Hooks(RunHooksBase[Any, Any]):
-    def __init__(
-        self, session: AgentSession, watch: ToolWatch, inner: Any, own_models: bool
-    ) -> None:
-        self._session, self._watch, self._inner = session, watch, inner
-        self._own_models = own_models
-        self._asked: list[Any] = []  # the last reply's output
-        self._running: dict[object, Call | None] = {}
+    def __init__(self, task: AgentTask, inner: Any, own_models: bool) -> None:
+        self._task, self._inner, self._own_models = task, inner, own_models
+        self.rounds = Rounds(task)
+        self.meters: dict[Task, Meter] = {}  # empty, except during a model call
+        self._rejected = False
+        self._unnamed: list[str | None] = []  # calls of tools whose hooks are not told the id
 
     async def on_llm_start(self, context: Any, agent: Any, *input: Any) -> None:
-        self._session.check()
+        self._task.check()
         if self._own_models and isinstance(agent.model, Model):
-            self._session.metered(agent.model)
+            self._task.checked(agent.model)
         await self._inner.on_llm_start(context, agent, *input)
+        self.meters[self._task] = self.rounds.meter(self._task.policy.own)
 
     async def on_llm_end(self, context: Any, agent: Any, response: Any) -> None:
-        self._watch.next_turn()
-        self._asked = list(response.output)
+        self.meters.clear()
         await self._inner.on_llm_end(context, agent, response)
+        items = list(_unanswered(response.output))
+        calls = [_tool_call(item) for item in items]
+        self._unnamed = [item.call_id for item in items if not hasattr(item, "name")]
+        # Nothing of this turn has been saved yet, so an error here leaves no call without a result.
+        self._rejected = not await self.rounds.allow(ASYNC, calls)
+        if not self._rejected:
+            self.rounds.begin(calls)
+            return
+        for item, call in zip(items, calls, strict=True):
+            refused = ToolApprovalItem(agent=agent, raw_item=item, tool_name=call.name)
+            with suppress(AgentsException):  # a handoff takes no rejection, and does no harm
+                context.reject_tool(refused, rejection_message=NOT_RUN)
 
     async def on_tool_start(self, context: Any, agent: Any, tool: Any) -> None:
-        name = getattr(context, "qualified_tool_name", None) or tool.name
-        call = await self._admit(name, self._arguments(context, tool))
-        self._running[getattr(context, "tool_call_id", tool.name)] = call
+        self._task.check()
+        if self._rejected and (trip := self.rounds.last_because):  # this tool takes no rejection
+            await self.rounds.refuse(ASYNC, trip)
         await self._inner.on_tool_start(context, agent, tool)
 
     async def on_tool_end(self, context: Any, agent: Any, tool: Any, result: Any) -> None:
-        if call := self._running.pop(getattr(context, "tool_call_id", tool.name), None):
-            await call.returned(ASYNC, result)
+        if (call_id := getattr(context, "tool_call_id", None)) is None and self._unnamed:
+            call_id = self._unnamed.pop(0)  # the SDK runs these one by one, in order
+        self.rounds.end(call_id, result)
         await self._inner.on_tool_end(context, agent, tool, result)
 
     async def on_handoff(self, context: Any, from_agent: Any, to_agent: Any) -> None:
-        if call := await self._admit("handoff", (from_agent.name, to_agent.name)):
-            await call.returned(ASYNC, None)
         await self._inner.on_handoff(context, from_agent, to_agent)
 
     async def on_agent_start(self, context: Any, agent: Any) -> None:
@@ -168,21 +174,21 @@ class _Hooks(RunHooksBase[Any, Any]):
     async def on_agent_end(self, context: Any, agent: Any, output: Any) -> None:
         await self._inner.on_agent_end(context, agent, output)
 
-    async def _admit(self, name: str, arguments: object) -> Call | None:
-        if call := self._watch.call(name, arguments):
-            await call.admit(ASYNC)
-        return call
 
-    def _arguments(self, context: Any, tool: Any) -> object:
-        if kind := _BUILT_IN.get(type(tool).__name__):
-            for place, item in enumerate(self._asked):
-                if (asked := part(plain(item, "output"))).get("type") == kind:
-                    del self._asked[place]  # the SDK runs these one by one, in order
-                    return [asked.get(key) for key in ("action", "actions", "operation")]
-        text = getattr(context, "tool_arguments", None)
-        if text is None:
-            return object()  # not known, so it must not be taken for a repeat
-        try:
-            return json.loads(text)
-        except (ValueError, RecursionError):
-            return text
+def _unanswered(output: Sequence[Any]) -> Iterator[Any]:
+    """The calls in a reply that the provider has not run itself."""
+    items = [item for item in output if getattr(item, "call_id", None)]
+    answered = {item.call_id for item in items if item.type.endswith("_output")}
+    return (item for item in items if item.call_id not in answered)
+
+
+def _tool_call(item: Any) -> ToolCall:
+    name = getattr(item, "name", None) or item.type.removesuffix("_call")
+    arguments: object = getattr(item, "arguments", None)
+    if arguments is None:
+        arguments = [getattr(item, field, None) for field in _ARGUMENTS]
+    elif isinstance(arguments, str):
+        with suppress(ValueError, RecursionError):
+            arguments = json.loads(arguments)
+    namespace = getattr(item, "namespace", None)
+    return ToolCall(item.call_id, f"{namespace}.{name}" if namespace else name, arguments)

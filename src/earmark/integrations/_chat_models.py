@@ -1,187 +1,156 @@
-"""Meters one call of a LangChain chat model: at its HTTP client if possible, or else around it."""
+"""Meters one call of a LangChain chat model: at its HTTP requests, or else around it."""
 
-import json
-from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any, Final
 
 from langchain_core.callbacks import BaseCallbackHandler
 from langchain_core.messages import AIMessage
+from langchain_core.outputs import LLMResult
 from langchain_core.tracers.context import register_configure_hook
-from langchain_core.utils.function_calling import convert_to_openai_tool
 
+from .._edges.steps import awaited
+from .._metering.exchange import Exchange
 from .._rules.errors import UnknownPriceError
 from .._rules.outcomes import may_have_billed
+from .._rules.tally import unpack
+from .._runtime.contexts import setting
 from .._runtime.drivers import Driver
-from ..prices._json import Json
-from ..prices._replies import Reply
-from ..prices._requests import output_limit
-from ..prices._table import Table
-from ._clients import sdk_of, with_meter
-from ._meter import Meter, outer_charge
-from ._steps import awaited, setting
+from ._rounds import Rounds
+from ._stand_ins import StandIn, members, stand_ins, unbound
+from ._tasks import Task, own_meters
 
-# Where the models of these packages keep their SDK clients, or resources of those.
-_CLIENTS: Final = {
-    "langchain_openai": ("root_client", "root_async_client", "client", "async_client"),
-    "langchain_anthropic": ("_client", "_async_client"),
-}
-_LIMIT_FIELDS: Final = ("max_tokens", "max_output_tokens", "num_predict", "max_new_tokens")
-_METERED: Final = "earmark_metered"  # in the metadata of a model whose clients are metered
+# The models of these packages send by HTTP. A subclass of one might send in some other way.
+_HTTP_PACKAGES: Final = ("langchain_openai", "langchain_anthropic")
+_BROKEN: Final = ("ReadError", "RemoteProtocolError", "ChunkedEncodingError")
+
+_listener: ContextVar[BaseCallbackHandler | None] = ContextVar("earmark_models", default=None)
+register_configure_hook(_listener, inheritable=False)
+
+
+async def call_model(driver: Driver, task: Task, rounds: Rounds, request: Any, handler: Any) -> Any:
+    """What `handler` gives for `request`, paid for."""
+    kinds = {type(unbound(model)) for model in members(request.model)}
+    if not all(kind.__module__.partition(".")[0] in _HTTP_PACKAGES for kind in kinds):
+        return await _HeldCall(task, rounds, kinds).run(driver, request, handler)
+    meters = {**(own_meters.get() or {}), task: rounds.meter(task.policy.own)}
+    with setting(own_meters, meters), setting(_listener, _Gate(task, kinds)):
+        return await awaited(handler(request))
 
 
 class _Gate(BaseCallbackHandler):
-    """Refuses a model that later middleware puts in place of the metered one."""
+    """Refuses a model that later middleware puts in place of one that is sure to be metered."""
 
     raise_error = run_inline = True
 
-    def __init__(self, meter: Meter) -> None:
-        self._meter = meter
+    def __init__(self, task: Task, kinds: set[type]) -> None:
+        self._task = task
+        self._names = {"ChatOpenAI", "ChatAnthropic", *(kind.__name__ for kind in kinds)}
 
-    def on_chat_model_start(self, *args: Any, **about: Any) -> None:
-        with self._meter.pricing():
-            if _METERED not in (about.get("metadata") or ()):
-                raise UnknownPriceError(
-                    "middleware that comes after GuardMiddleware chose another model, which "
-                    "cannot be metered and was not called; put GuardMiddleware last"
-                )
-
-
-_gate: ContextVar[_Gate | None] = ContextVar("earmark_gate", default=None)
-register_configure_hook(_gate, inheritable=False)
+    def on_chat_model_start(self, serialized: dict[str, Any], *args: Any, **about: Any) -> None:
+        if serialized["id"][-1] not in self._names:
+            self._task.fail(
+                "middleware that comes after GuardMiddleware chose another kind of model, which "
+                "cannot be metered and was not called; put GuardMiddleware last"
+            )
 
 
-async def call_model(driver: Driver, meter: Meter, request: Any, handler: Any) -> Any:
-    """What `handler` gives for `request`, paid for."""
-    if (model := _with_metered_clients(request.model, meter)) is not None:
-        with setting(_gate, _Gate(meter)), setting(outer_charge, None):
-            return await awaited(handler(request.override(model=model)))
-    if meter.limit is not None and output_limit(_settings(request)) is None:
-        request = request.override(model=_with_limit(request.model, meter.limit))
-    with meter.pricing():
-        body = _body(request)
-        charge = meter.charge(body, _table(meter, request.model, body["model"]))
-    await charge.admit(driver)
-    try:
-        with setting(outer_charge, charge):
-            response = await awaited(handler(request))
-    except BaseException as error:
-        # A reply that fails to fit the output schema was paid for all the same.
-        answered = getattr(error, "ai_message", None)
-        if answered is not None or may_have_billed(error) or _lost_connection(error):
-            await charge.settle(driver, _reply([answered]))
+class _HeldCall(BaseCallbackHandler):
+    """A call whose hold gives way if the model turns out to send by HTTP.
+
+    It hears of each model that is tried, since a fallback hides the others' replies and errors.
+    """
+
+    run_inline = True
+
+    def __init__(self, task: Task, rounds: Rounds, kinds: set[type]) -> None:
+        self._task, self._rounds, self._kinds = task, rounds, kinds
+        self._meter = rounds.meter(task.policy.held)
+        self._held: StandIn | None = None
+        self._attempt: object = None  # the run id of the model that is being tried
+        self._met = self._heard = False
+        self._billed: list[tuple[int, object]] = []  # each attempt's number, and its reply
+        self._tried = 0
+
+    async def run(self, driver: Driver, request: Any, handler: Any) -> Any:
+        task, met = self._task, self._task.policy.met
+        meters = {**(own_meters.get() or {}), task: self._meter}
+        try:
+            options = stand_ins(list(meters.values()), task, request)
+        except UnknownPriceError as error:
+            task.fail(str(error))
+        # Once a kind of model has been met, its request is held for and edited where it is sent.
+        if not self._kinds <= met:
+            dearest = max(options, key=lambda each: unpack(each.claim.amount))
+            request = await self._hold(driver, dearest, request)
+        self._meter.before_hold = self._give_way
+        try:
+            with setting(own_meters, meters), setting(_listener, self):
+                response = await awaited(handler(request))
+        except BaseException as error:
+            # A reply that fails to fit the output schema was paid for all the same.
+            self._ended(getattr(error, "ai_message", None) or error)
+            raise
         else:
-            await charge.unbilled(driver)
-        raise
-    await charge.settle(driver, _reply(getattr(response, "result", [response])))
-    return response
+            said = getattr(response, "result", [response])
+            self._ended(next((each for each in said if isinstance(each, AIMessage)), None))
+            return response
+        finally:
+            await self._settle(driver, options)
+
+    async def _hold(self, driver: Driver, stand_in: StandIn, request: Any) -> Any:
+        await stand_in.admit(driver)
+        self._held = stand_in
+        self._rounds.last_because = self._meter.last_because = stand_in.last_because
+        try:
+            return stand_in.edited(request)
+        except BaseException:
+            await stand_in.withdraw(driver)
+            raise
+
+    async def _give_way(self, driver: Driver, exchange: Exchange) -> None:
+        self._met = True
+        self._task.policy.met |= self._kinds
+        if self._held is not None:
+            await self._held.withdraw(driver)
+
+    def on_chat_model_start(self, *args: Any, run_id: object, **about: Any) -> None:
+        if self._attempt is None:  # a model inside it would report the same usage
+            self._attempt, self._met, self._heard = run_id, False, False
+
+    def on_llm_end(self, response: LLMResult, *, run_id: object, **about: Any) -> None:
+        if run_id == self._attempt:
+            made = [each for choices in response.generations for each in choices]
+            self._ended(getattr(made[0], "message", None) if made else None)
+
+    def on_llm_error(self, error: BaseException, *, run_id: object, **about: Any) -> None:
+        if run_id == self._attempt:
+            self._ended(error)
+
+    def _ended(self, outcome: object) -> None:
+        """Note an attempt's reply or error, unless that has been done."""
+        if self._heard:
+            return
+        failed = isinstance(outcome, BaseException)
+        if not self._met and (not isinstance(outcome, BaseException) or _billed(outcome)):
+            self._billed.append((self._tried, None if failed else outcome))
+        self._attempt, self._heard = None, True
+        self._tried += 1
+
+    async def _settle(self, driver: Driver, options: list[StandIn]) -> None:
+        held = self._held
+        if self._billed:
+            self._task.policy.met -= self._kinds
+        for number, reply in self._billed:
+            await options[min(number, len(options) - 1)].charge(driver, reply, held)
+        if held is not None:
+            await held.unbilled(driver)
 
 
-def _lost_connection(error: BaseException | None) -> bool:
-    """Whether the connection broke after it was made."""
+def _billed(error: BaseException) -> bool:
+    """Whether the provider may have billed: it timed out, say, or the connection broke."""
+    cause: BaseException | None = error
     for _ in range(10):
-        broke = type(error).__name__ in ("ReadError", "RemoteProtocolError", "ChunkedEncodingError")
-        if broke or isinstance(error, ConnectionResetError):
+        if type(cause).__name__ in _BROKEN or isinstance(cause, ConnectionResetError):
             return True
-        error = error and error.__cause__
-    return False
-
-
-def _reply(messages: list[Any]) -> Reply:
-    reply = Reply()
-    for message in messages:
-        if isinstance(message, AIMessage):
-            about, usage = message.response_metadata, message.usage_metadata
-            reply.add({"response_metadata": about, "usage_metadata": usage})
-            reply.finished = True
-    return reply
-
-
-def _with_metered_clients(model: Any, meter: Meter) -> Any:
-    """A copy that meters each HTTP attempt, or None. A subclass might send in some other way."""
-    clients: Json = {}
-    for name in _CLIENTS.get(type(model).__module__.partition(".")[0], ()):
-        found: Any = getattr(model, name, None)
-        if sdk_of(found):
-            clients[name] = with_meter(found, meter)
-        elif sdk_of(getattr(found, "_client", None)):
-            clients[name] = type(found)(with_meter(found._client, meter))
-        elif found is not None:
-            return None
-    if not clients:
-        return None
-    metered = model.model_copy(update={"metadata": {**(model.metadata or {}), _METERED: True}})
-    vars(metered).update(clients)
-    return metered
-
-
-def _unbound(model: Any) -> Any:
-    """The model under any `.bind(...)`."""
-    return _unbound(model.bound) if hasattr(model, "bound") else model
-
-
-def _settings(request: Any) -> Json:
-    model = _unbound(request.model)
-    bound = getattr(request.model, "kwargs", None) if model is not request.model else None
-    given = {**(getattr(model, "model_kwargs", None) or {}), **(bound or {})}
-    given |= request.model_settings
-    settings = {
-        key: given.get(key, getattr(model, key, None))
-        for key in (*_LIMIT_FIELDS, "max_completion_tokens", "n", "service_tier")
-    }
-    limits = [n for key in _LIMIT_FIELDS if isinstance(n := settings.pop(key), int) and n >= 0]
-    return {**settings, "max_tokens": max(limits, default=None), "model": given.get("model")}
-
-
-def _with_limit(model: Any, tokens: int) -> Any:
-    if hasattr(model, "bound"):
-        return model.model_copy(update={"bound": _with_limit(model.bound, tokens)})
-    for field in _LIMIT_FIELDS:
-        if field in getattr(type(model), "model_fields", ()):
-            return model.model_copy(update={field: tokens})
-    raise TypeError(
-        f"max_output_tokens cannot be applied to a {type(model).__name__}, "
-        f"which has none of the fields {', '.join(_LIMIT_FIELDS)}"
-    )
-
-
-def _body(request: Any) -> Json:
-    """Something like the request that the model will send, and at least as large."""
-    model, settings = _unbound(request.model), _settings(request)
-    names = [getattr(model, key, None) for key in ("model_name", "model", "model_id")]
-    names += [_about(model).get("ls_model_name"), type(model).__name__]
-    messages = [
-        {"role": said.type, "content": said.content, "calls": getattr(said, "tool_calls", None)}
-        for said in (request.system_message, *request.messages)
-        if said is not None
-    ]
-    tools = [t if isinstance(t, dict) else convert_to_openai_tool(t) for t in request.tools]
-    form = request.response_format
-    specs = getattr(form, "schema_specs", None) or [getattr(form, "schema_spec", None)]
-    body = {
-        **settings,
-        "model": next(
-            name for name in (settings["model"], *names) if isinstance(name, str) and name
-        ),
-        "messages": messages,
-        "tools": tools,
-        "response_format": [json.dumps(spec.json_schema) for spec in specs if spec is not None],
-    }
-    if form is not None and not body["response_format"]:
-        with suppress(ValueError, TypeError):
-            body["response_format"] = json.dumps(convert_to_openai_tool(form.schema))
-    return body
-
-
-def _about(model: Any) -> Json:
-    return dict(model._get_ls_params()) if hasattr(model, "_get_ls_params") else {}
-
-
-def _table(meter: Meter, model: Any, name: str) -> Table:
-    """The table of the provider that the model names, if that knows the model."""
-    table = meter.table(_about(_unbound(model)).get("ls_provider"))
-    try:
-        table.rates(name)
-    except UnknownPriceError:
-        return meter.table(None)
-    return table
+        cause = cause and cause.__cause__
+    return may_have_billed(error)

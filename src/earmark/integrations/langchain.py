@@ -1,61 +1,38 @@
 """`GuardMiddleware`: a budget and a loop check inside LangChain's `create_agent`."""
 
-from collections.abc import Awaitable, Callable
-from typing import Annotated, Any, NotRequired, Self, Unpack
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, Unpack
 
+from .._edges.steps import awaited, result_of
+from .._metering.apis.reply import ToolCall
+from .._metering.options import ClientOptions
+from .._policies.loop_settings import Loop
 from .._runtime.drivers import ASYNC, BLOCKING, Driver
 from .._runtime.extras import require
-from ._meter import Options
-from ._session import Budget, Loop, Policy, Session, ToolWatch
-from ._steps import awaited, result_of
+from ._rounds import NOT_RUN, Rounds
+from ._tasks import Budget, Policy, Task
 
 require("langchain", "langchain")
 
-from langchain.agents.middleware import AgentMiddleware, AgentState  # noqa: E402
-from langchain.agents.middleware.types import PrivateStateAttr  # noqa: E402
-from langchain_core.messages import HumanMessage  # noqa: E402
-from langgraph.channels import UntrackedValue  # noqa: E402
+from langchain.agents.middleware import AgentMiddleware  # noqa: E402
+from langchain_core.messages import AIMessage, HumanMessage, ToolMessage  # noqa: E402
+from langgraph.errors import GraphBubbleUp  # noqa: E402
 
 from ._chat_models import call_model  # noqa: E402
+from ._invocations import invocation_of, state_schema  # noqa: E402
 
 __all__ = ["GuardMiddleware"]
 
 
-class _Task(dict[str, Any]):
-    """One invocation's sessions. They are attributes, so a dump of the state shows only `{}`."""
-
-    def __init__(self) -> None:
-        self.sessions: dict[object, tuple[Session, ToolWatch]] = {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Task, ()
-
-
-class _PerInvocation(UntrackedValue[Any]):
-    """LangGraph restores its channels once for each invocation, a resumed one included."""
-
-    def from_checkpoint(self, checkpoint: Any) -> Self:
-        channel = super().from_checkpoint(checkpoint)
-        channel.value = _Task()
-        return channel
-
-    def update(self, values: Any) -> bool:
-        return False  # a state that is passed back in must not bring its old task
-
-
-class _State(AgentState[Any]):
-    earmark_task: NotRequired[Annotated[dict[str, Any], _PerInvocation, PrivateStateAttr]]
-
-
 class GuardMiddleware(AgentMiddleware[Any, Any, Any]):
-    """Makes each invocation of the agent one halting run. Put it last in `middleware`.
+    """Makes each invocation of the agent one halting, metered run. Put it last in `middleware`.
 
-    `budget` is checked before every model call, and `loop` before every tool call. An amount is
-    each invocation's own; a tracker is shared. `warn_model` shows the model a warning when the
-    run looks stuck. The other options are `guard_client`'s.
+    `budget` is checked before every model request, and `loop` before every tool call. An amount is
+    each invocation's own; a tracker is shared. The other options are a metered run's, but `fit` is
+    off by default.
     """
 
-    state_schema = _State
+    state_schema = state_schema(None)
 
     def __init__(
         self,
@@ -63,40 +40,51 @@ class GuardMiddleware(AgentMiddleware[Any, Any, Any]):
         loop: Loop = True,
         *,
         warn_model: bool = False,
-        **options: Unpack[Options],
+        **options: Unpack[ClientOptions],
     ) -> None:
         self._policy = Policy("GuardMiddleware", budget, loop, warn_model, options)
+        if self.state_schema is GuardMiddleware.state_schema:  # a subclass may have its own
+            self.state_schema = state_schema(self._policy)
 
-    def _task(self, state: Any) -> tuple[Session, ToolWatch]:
-        sessions = state["earmark_task"].sessions
-        if self._policy not in sessions:
-            session = Session(self._policy)
-            sessions.setdefault(self._policy, (session, ToolWatch(session)))
-        found: tuple[Session, ToolWatch] = sessions[self._policy]
-        return found
+    def _task(self, state: Any) -> tuple[Task, Rounds]:
+        return invocation_of(state).task(self._policy)
 
     async def _call_model(self, driver: Driver, request: Any, handler: Any) -> Any:
-        session, watch = self._task(request.state)
-        session.check()
-        watch.next_turn()
-        if warning := watch.take_warning():
-            request = request.override(messages=[*request.messages, HumanMessage(warning)])
-        with session.inside():
-            return await call_model(driver, session.meter, request, handler)
+        task, rounds = self._task(request.state)
+        with task._entered():
+            task.check()
+            if rounds.to_review:
+                rounds.to_review = False
+                await _end_round(driver, rounds, request.state["messages"])
+            if hint := await rounds.hint(driver):
+                request = request.override(messages=[*request.messages, HumanMessage(hint)])
+            while True:
+                with task.stopping():
+                    response = await call_model(driver, task, rounds, request, handler)
+                # A reply that is refused is not saved, so no call is left without a result.
+                said = getattr(response, "result", [response])
+                answered = getattr(response, "structured_response", None) is not None
+                if await rounds.allow(driver, [] if answered else _last_turn(said)[1]):
+                    rounds.to_review = True
+                    return response
 
     async def _call_tool(self, driver: Driver, request: Any, handler: Any) -> Any:
-        session, watch = self._task(request.state)
-        with session.inside():
-            if (call := watch.call(request.tool_call["name"], request.tool_call["args"])) is None:
-                return await awaited(handler(request))
-            await call.admit(driver)
+        task, rounds = self._task(request.state)
+        call = request.tool_call
+        if task.stop() is None:
+            rounds.begin(_last_turn(request.state["messages"])[1])
             try:
-                result = await awaited(handler(request))
-            except BaseException as error:
-                await call.raised(driver, error)
-                raise
-            await call.returned(driver, _outcome(result))
-            return result
+                with task._entered():
+                    result = await awaited(handler(request))
+            except Exception as error:
+                rounds.end(call["id"], error)
+                if task.stop() is None or isinstance(error, GraphBubbleUp):
+                    raise
+            else:
+                rounds.end(call["id"], _outcome(result))
+                return result
+        # The call needs a result for the conversation to go on. The next step raises the stop.
+        return ToolMessage(NOT_RUN, tool_call_id=call["id"], name=call["name"], status="error")
 
     def wrap_model_call(self, request: Any, handler: Callable[[Any], Any]) -> Any:
         return result_of(self._call_model(BLOCKING, request, handler))
@@ -116,6 +104,30 @@ class GuardMiddleware(AgentMiddleware[Any, Any, Any]):
 
     async def aafter_agent(self, state: Any, runtime: Any) -> None:
         self.after_agent(state, runtime)
+
+
+def _last_turn(messages: Sequence[Any]) -> tuple[Any, list[ToolCall], Sequence[Any]]:
+    """The model's last message, its tool calls, and the messages after it."""
+    for place in reversed(range(len(messages))):
+        if isinstance(said := messages[place], AIMessage):
+            calls = [ToolCall(call["id"], call["name"], call["args"]) for call in said.tool_calls]
+            return said, calls, messages[place + 1 :]
+    return None, [], []
+
+
+async def _end_round(driver: Driver, rounds: Rounds, messages: Sequence[Any]) -> None:
+    """Take in what reached no tool, such as a structured answer that failed."""
+    said, calls, after = _last_turn(messages)
+    results: dict[str | None, object] = {
+        each.tool_call_id: each.content for each in after if isinstance(each, ToolMessage)
+    }
+    if after and not calls:  # middleware sent the answer back
+        calls, results = [ToolCall(None, "answer", said.text)], {None: after[-1].content}
+        await rounds.allow(driver, calls)
+    rounds.begin(calls)
+    for call_id, result in results.items():
+        if not rounds.has_ended(call_id):
+            rounds.end(call_id, result)
 
 
 def _outcome(result: Any) -> object:

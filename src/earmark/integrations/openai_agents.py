@@ -3,23 +3,21 @@
 import threading
 from collections.abc import AsyncIterator, Iterator
 from contextlib import aclosing, contextmanager
-from typing import TYPE_CHECKING, Any, Protocol, Unpack, cast
+from typing import Any, Protocol, Unpack, cast
 
+from .._metering.options import ClientOptions
+from .._policies.loop_settings import Loop
+from .._runtime.contexts import setting
 from .._runtime.extras import require
-from ._clients import sdk_of
-from ._meter import Options
-from ._session import Budget, Loop, Policy
-from ._steps import setting
+from ._tasks import Budget, Policy, own_meters
 
 require("agents", "agents")
 
 from agents import Agent, Runner, RunResult, RunResultStreaming  # noqa: E402
 from agents import run as sdk  # noqa: E402
+from openai import AsyncOpenAI  # noqa: E402
 
-from ._agent_runs import AgentSession, current_session, prepared  # noqa: E402
-
-if TYPE_CHECKING:
-    from openai import AsyncOpenAI
+from ._agent_runs import AgentTask, current_task, prepared  # noqa: E402
 
 __all__ = ["guard_runner"]
 
@@ -40,41 +38,41 @@ def guard_runner(
     *,
     budget: Budget = 5,
     loop: Loop = True,
-    client: "AsyncOpenAI | None" = None,
+    client: AsyncOpenAI | None = None,
     warn_model: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[ClientOptions],
 ) -> GuardedRunner:
     """An async function with `Runner.run`'s arguments; `.streamed` has `Runner.run_streamed`'s.
 
-    Each call is one halting run: `budget` is checked before every model call, and `loop` before
-    every tool call, in nested runs too. An amount is each run's own; a tracker is shared.
-    `client` stands in for the SDK's default one. `warn_model` shows the model a warning when the
-    run looks stuck. The other options are `guard_client`'s.
+    Each call is one halting, metered run: `budget` is checked before every model request, and
+    `loop` before every tool call, in nested runs too. An amount is each run's own; a tracker is
+    shared. `client` stands in for the SDK's default one. The other options are a metered run's,
+    but `fit` is off by default.
     """
     policy = Policy("guard_runner", budget, loop, warn_model, options)
-    if client is not None and (sdk_of(client) != "openai" or not hasattr(client, "__aenter__")):
+    if not isinstance(client, AsyncOpenAI | None):
         raise TypeError(f"client must be an AsyncOpenAI, not {type(client).__name__}")
 
     @contextmanager
-    def task() -> Iterator[AgentSession]:
+    def new_task() -> Iterator[AgentTask]:
         _Dispatcher.install()
-        session = AgentSession(policy, client)
-        with setting(current_session, session), session.inside():
-            yield session
+        task = AgentTask(policy, client)
+        with setting(current_task, task), setting(own_meters, None), task._entered():
+            yield task
 
     async def run(starting_agent: Agent[Any], input: Any, **options: Any) -> RunResult:
-        with task() as session, session.stopping():
+        with new_task() as task, task.stopping():
             return await Runner.run(starting_agent, input, **options)
 
     def streamed(
         starting_agent: Agent[Any], input: Any, *args: Any, **options: Any
     ) -> RunResultStreaming:
-        with task() as session:  # the SDK starts a task here, which keeps this context
+        with new_task() as task:  # the SDK starts the run here, and it keeps this context
             result = Runner.run_streamed(starting_agent, input, *args, **options)
         unchecked: Any = result.stream_events
 
         async def stream_events() -> AsyncIterator[Any]:
-            with session.stopping():
+            with task.stopping():
                 async with aclosing(unchecked()) as events:
                     async for event in events:
                         yield event
@@ -105,7 +103,8 @@ class _Dispatcher(sdk.AgentRunner):
                 sdk.set_default_agent_runner(cls(inner))
 
     async def run(self, starting_agent: Any, input: Any, **options: Any) -> Any:
-        return await self._inner.run(starting_agent, input, **prepared(options))
+        with setting(own_meters, None):  # a model call that fails leaves its meter set
+            return await self._inner.run(starting_agent, input, **prepared(options))
 
     def run_sync(self, starting_agent: Any, input: Any, **options: Any) -> Any:
         return self._inner.run_sync(starting_agent, input, **prepared(options))

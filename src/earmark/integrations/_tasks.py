@@ -1,0 +1,88 @@
+"""What the agent frameworks share: each task is one halting, metered run."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Final, NoReturn, TypeAlias
+
+from .._calls.claims import inside_priced_call
+from .._metering.meter import Meter
+from .._metering.options import ClientOptions
+from .._policies.loop_settings import Loop, checked_loop
+from .._policies.tracker import BudgetTracker
+from .._public.run import Run
+from .._rules.amounts import Amount
+from .._rules.errors import GuardTripped, UnknownPriceError
+
+Budget: TypeAlias = Amount | Mapping[str, Any] | BudgetTracker | None
+
+_OFF: Final = {"fit": False, "loop": False}
+
+
+class Policy:
+    """A framework integration's options, checked, and a meter for each kind of request.
+
+    own       the agent's model, if that is sure to send by HTTP. `Rounds` judges its loops
+    held      the agent's model, if a hold around the call pays for what cannot be priced
+    other     the requests of a tool, a summariser or an agent that the integration cannot see
+    """
+
+    def __init__(
+        self, owner: str, budget: Budget, loop: Loop, warn_model: bool, options: ClientOptions
+    ) -> None:
+        given = {**options} if warn_model is False else {**options, "warn_model": warn_model}
+
+        def meter(lenient: bool, **more: object) -> Meter:
+            made = Meter(given | more, owner=owner, ambient=True, defaults=_OFF)
+            made.lenient = lenient
+            return made
+
+        self.budget, self.loop = budget, checked_loop(loop)
+        self.own, self.held, self.other = meter(False), meter(True), meter(True, loop=loop or None)
+        self.settings = self.own.settings
+        self.met: set[type] = set()  # the kinds of model whose last call went by HTTP
+        Run(budget)  # it is made again for each task, but a mistake in it should show now
+
+
+# While an agent calls its own model: the meter that each of its tasks has for that call.
+own_meters: ContextVar[Mapping["Task", Meter] | None] = ContextVar("earmark_own", default=None)
+
+
+class Task(Run):
+    """A framework runs a task in pieces and may never say that it is over, so it stays open."""
+
+    def __init__(self, policy: Policy) -> None:
+        super().__init__(policy.budget, halt=True)
+        self.policy, self._meter = policy, policy.other
+        self._open()
+
+    def _meter_here(self) -> Meter | None:
+        if meters := own_meters.get():
+            return meters.get(self)  # with none, a task inside this one meters it
+        # Such a guard says what its call costs, and the request would be charged twice.
+        return None if inside_priced_call() else self.policy.other
+
+    def stop(self) -> Exception | None:
+        """Whatever has stopped the task."""
+        stop = self._halted_by()
+        shadowed = isinstance(stop, GuardTripped) and not self.policy.settings.terms.enforce
+        return None if shadowed else stop
+
+    def fail(self, message: str) -> NoReturn:
+        """Stop the task for a model that cannot be metered, even if the error is swallowed."""
+        self._fail(error := UnknownPriceError(message))
+        raise error
+
+    def check(self) -> None:
+        if stop := self.stop():
+            raise stop
+
+    @contextmanager
+    def stopping(self) -> Iterator[None]:
+        """Leave with whatever stopped the task, though the framework swallowed or wrapped it."""
+        try:
+            yield
+        except Exception:
+            self.check()
+            raise
+        self.check()
