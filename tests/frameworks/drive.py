@@ -31,8 +31,11 @@ def model(framework, loop):
         choice = request.get("tool_choice")
         if framework == "dspy" and isinstance(choice, dict):
             return Reply(tools=[("submit", {"shelf": ANSWER})])
-        if framework == "smolagents" and LAST_CALL in json.dumps(request):
+        told = LAST_CALL in json.dumps(request)
+        if framework == "smolagents" and told:  # it forces a tool
             return Reply(tools=[("final_answer", {"answer": ANSWER})])
+        if framework == "strands" and told:  # Bedrock cannot switch tools off
+            return Reply(ANSWER)
         return search(request)
 
     return answer
