@@ -16,9 +16,9 @@ OLDEST: Final = {
     "bedrock": ("boto3", "1.35"),
     "agents": ("openai-agents", "0.8"),
     "langchain": ("langchain", "1.1"),
-    "cli": ("rich", "13"),
+    "cli": ("rich", "12"),
     "run": ("aiohttp", "3.13"),
-    "prometheus": ("prometheus-client", "0.20"),
+    "prometheus": ("prometheus-client", "0.14.1"),
 }
 
 
