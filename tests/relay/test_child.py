@@ -113,10 +113,21 @@ def test_ctrl_c_ends_the_child_and_not_the_summary(earmark):
         assert screen.process.wait() == 130
 
 
-@pytest.mark.parametrize("stop", ["\x1a", "stop\n"], ids=["Ctrl-Z", "by itself"])
-def test_a_stopped_child_gives_the_shell_back_and_can_go_on(earmark, tmp_path, stop):
-    (tmp_path / "editor.py").write_text("""import signal
+@pytest.mark.parametrize(
+    ("stop", "handler"),
+    [
+        ("\x1a", "signal.SIG_DFL"),
+        ("\x1a", "lambda *_: signal.raise_signal(signal.SIGSTOP)"),
+        ("stop\n", "signal.SIG_DFL"),
+    ],
+    ids=["Ctrl-Z", "Ctrl-Z handled", "by itself"],
+)
+def test_a_stopped_child_gives_the_shell_back_and_can_go_on(earmark, tmp_path, stop, handler):
+    (tmp_path / "editor.py").write_text(f"""import select, signal
+signal.signal(signal.SIGTSTP, {handler})
 print("ready", flush=True)
+while not select.select([0], [], [], 0.05)[0]:  # a handler cannot run in a read that began late
+    pass
 if input() == "stop":
     signal.raise_signal(signal.SIGTSTP)
     input()

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Final
 
-_KEYS: Final = {signal.SIGINT, signal.SIGQUIT}
+_KEYS: Final = {signal.SIGINT, signal.SIGQUIT, signal.SIGTSTP}
 _PASSED: Final = {*_KEYS, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2}
 _AWAITED: Final = {*_PASSED, signal.SIGCHLD}
 _JOB_STOPS: Final = (signal.SIGTSTP, signal.SIGTTIN, signal.SIGTTOU)
@@ -44,7 +44,7 @@ def holding_signals() -> Iterator[Iterable[int]]:
 
 def start(command: list[str], environ: Mapping[str, str], mask: Iterable[int]) -> int:
     """The child's process id. Raises `NotStarted`."""
-    for early in signal.sigpending() & _PASSED:
+    for early in signal.sigpending() & _PASSED - {signal.SIGTSTP}:
         raise NotStarted(f"{early.name} came before the command had started", 128 + early)
     try:
         child = os.posix_spawnp(
@@ -69,6 +69,7 @@ def _allow_more_files() -> None:
 
 def wait(child: int) -> int:
     """Block until the child ends, and give its exit status as a shell would."""
+    suspending = False
     while True:
         number, typed = _next_signal()
         with suppress(ProcessLookupError, PermissionError):  # it has ended, or is sudo
@@ -78,10 +79,18 @@ def wait(child: int) -> int:
         if changed and not os.WIFSTOPPED(status):
             code = os.waitstatus_to_exitcode(status)
             return code if code >= 0 else 128 - code
-        if changed and os.WSTOPSIG(status) in _JOB_STOPS:
-            # An editor reads Ctrl-Z and stops itself, but it is us that the shell watches.
-            signal.raise_signal(os.WSTOPSIG(status))
+        suspending |= signal.SIGTSTP in {number, *signal.sigpending()}
+        # The shell watches us, so we stop when the child has. A debugger's stop is not the job's.
+        if changed and (suspending or os.WSTOPSIG(status) in _JOB_STOPS):
+            _stop_until_continued()
             os.kill(child, signal.SIGCONT)
+            suspending = False
+
+
+def _stop_until_continued() -> None:
+    signal.raise_signal(signal.SIGTSTP)
+    mask = signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTSTP})
+    signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 def _next_signal() -> tuple[int, bool]:
