@@ -167,10 +167,15 @@ def test_an_error_status_costs_nothing_and_a_dropped_request_its_hold(earmark, p
 
 
 def test_a_server_that_rejects_our_request_for_usage_is_asked_again(earmark, provider):
-    provider.answer = lambda request: Reply(status=400 if "stream_options" in request else 200)
+    provider.script(Reply(status=400, error="too long"))
+    strict = Reply(status=400, error="unknown field stream_options")
+    provider.answer = lambda request: strict if "stream_options" in request else Reply()
     with earmark.relay() as relay:
+        other_fault = relay.ask(body=STREAM)
+        assert (other_fault.status, len(provider.requests)) == (400, 1)
+        assert json.loads(other_fault.body)["error"]["message"] == "too long"
         assert relay.ask(body=STREAM).body.endswith(b"[DONE]\n\n")
-    assert len(provider.requests) == 2 and relay.summary["rows"][0]["calls"] == 1
+    assert len(provider.requests) == 3 and relay.summary["rows"][0]["calls"] == 2
 
 
 def test_a_dead_upstream_is_one_line_and_costs_nothing(earmark):

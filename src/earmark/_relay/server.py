@@ -7,7 +7,7 @@ import secrets
 import socket
 import ssl
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any, Final
@@ -30,6 +30,7 @@ from .upstreams import HOST, Upstream
 _CONNECT_SECONDS: Final = 20
 _BACKLOG: Final = 1024
 _LONGEST_HEADER: Final = 2**16
+_HANG_UPS: Final = (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError)
 _LINKS: Final = ("location", "x-goog-upload-url")
 _PRICE_FLAGS: Final = " (for earmark run, the options are --price and --unpriced)"
 
@@ -133,11 +134,15 @@ class Relay:
     async def _forward(self, attempt: _Attempt) -> web.StreamResponse:
         exchange = attempt.exchange
         try:
-            reply = await self._send(attempt)
-            if exchange is not None and reply.status >= 400 and exchange.resend(reply.status):
-                reply.close()
-                reply = await self._send(attempt)
-            async with reply:
+            async with await self._send(attempt) as reply:
+                if exchange is None or not exchange.may_resend(reply.status):
+                    return await self._pass_back(attempt, reply)
+                said = b""
+                with suppress(*_HANG_UPS):  # reading again raises it again
+                    said = await reply.content.read()
+                if not exchange.resend(reply.status, said):
+                    return await self._pass_back(attempt, reply, said)
+            async with await self._send(attempt) as reply:
                 return await self._pass_back(attempt, reply)
         finally:
             if exchange is not None and not exchange.settled:
@@ -166,7 +171,7 @@ class Relay:
         return reply
 
     async def _pass_back(
-        self, attempt: _Attempt, reply: aiohttp.ClientResponse
+        self, attempt: _Attempt, reply: aiohttp.ClientResponse, read: bytes = b""
     ) -> web.StreamResponse:
         exchange, request = attempt.exchange, attempt.request
         if exchange is not None and attempt.billable:
@@ -181,7 +186,7 @@ class Relay:
             await response.prepare(request)
             ended = False
             while not ended:
-                chunk = await reply.content.readany()
+                chunk, read = read or await reply.content.readany(), b""
                 ended = reply.content.at_eof()
                 if exchange is not None:
                     chunk = exchange.feed(chunk) + (exchange.flush() if ended else b"")
@@ -189,8 +194,8 @@ class Relay:
                     if (ended or exchange.ended) and not exchange.settled:
                         await exchange.settle(ASYNC)
                 await (response.write_eof if ended else response.write)(chunk)
-        except (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError):
-            # One side hung up. A reply that was cut must not reach the child as a whole one.
+        except _HANG_UPS:
+            # A reply that was cut must not reach the child as a whole one.
             if request.transport is not None:
                 request.transport.close()
         return response
