@@ -34,15 +34,8 @@ class Call:
     """Admit it, run its function inside `with call:`, and then say that it returned or raised."""
 
     __slots__ = (
-        "_budget",
-        "_own_run",
-        "_step",
-        "_stuck",
-        "_token",
-        "args",
-        "claim",
-        "kwargs",
-        "plan",
+        *("plan", "args", "kwargs", "claim"),
+        *("_budget", "_step", "_stuck", "_own_run", "_token"),
     )
 
     def __init__(self, plan: Plan, args: Args, kwargs: Kwargs) -> None:

@@ -28,6 +28,7 @@ from .._rules.names import printable
 from .._rules.scopes import Reading, Scope
 from .._rules.tally import Tally
 from .._runtime.forks import Flag, notice_fork, same_process, watch_forks
+from .._runtime.locks import let_holder_finish
 from .._runtime.log import logger
 from .base import Clock, Retention, Store, announce, ids, new_id, read_stored
 
@@ -180,6 +181,8 @@ class MemoryStore(Store):
         if not self._ours[0]:
             self._inherit(ask.view)
         hold, now = Hold(next(ids.counter), ask), self._time()
+        if self._lock.locked():
+            let_holder_finish(self._lock)
         try:
             with self._lock:
                 return self._ledger.reserve(now, hold, quiet)
@@ -195,6 +198,8 @@ class MemoryStore(Store):
             self._inherit(hold.ask.view)
         now = self._time()
         try:
+            if self._lock.locked():
+                let_holder_finish(self._lock)
             with self._lock:
                 self._ledger.settle(now, hold, amount, how)
         except (KeyboardInterrupt, SystemExit):
