@@ -6,6 +6,7 @@ import os
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,7 @@ import redis
 from rich.cells import cell_len
 
 from earmark import BudgetExceededError, BudgetTracker, Limit
+from tests.support.servers import KINDS, Server
 
 READING = ("status", "holds", "history", "report")
 HOSTILE = (
@@ -156,3 +158,16 @@ def test_broken_pipe_ends_quietly(file_cli, arguments):
     os.close(reader)
     assert file_cli.run(*arguments, stdout=writer) == (141, None, "")
     os.close(writer)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("keys", ["~earmark:*", "%R~earmark:*"])
+def test_user_who_may_only_read_sees_everything_and_changes_nothing(file_cli, tmp_path, kind, keys):
+    rule = f"user viewer on >p {keys} +@connection +@scripting +@read +time"
+    with Server(tmp_path, rule, kind=kind) as server:
+        options = {"name": "acme", "store": server.url, "clock": lambda: time.time() - 86_400}
+        BudgetTracker(10, **options).reserve(4)
+        url = server.url.replace("//", "//viewer:p@")  # a password that is part of many words
+        assert file_cli.json("report", "--store", url)["total"]["estimated_usd"] == 4
+        assert "may or may not" not in file_cli.error("cap", "acme", "1", "--store", url)
+        assert BudgetTracker(10, name="acme", store=url).available_usd == 6

@@ -11,7 +11,7 @@ from typing import Any, Final, NoReturn, TypeVar
 from weakref import WeakValueDictionary
 
 import redis
-from redis.exceptions import AskError, NoScriptError
+from redis.exceptions import AskError, NoPermissionError, NoScriptError
 
 from ..._rules.names import printable
 from ..._runtime.forks import notice_fork, process_lock
@@ -32,7 +32,7 @@ from .nodes import (
     request,
     scan,
 )
-from .scripts import HEADS, Script, Words, root_of
+from .scripts import HEADS, PAGES, Script, Words, root_of
 from .sentinel import LAG_SECONDS, Report, Sentinels, failing_over
 from .urls import SENTINEL, Url, read_url
 
@@ -87,11 +87,19 @@ class Server(ABC):
     def run(self, code: Script, keys: Words, values: Words, extra: float = 0) -> Any:
         try:
             try:
-                return self._command((b"EVALSHA", code.sha, *keys), values, extra)
-            except NoScriptError:  # EVAL also caches it, and on the very node that lacks it
-                return self._command((b"EVAL", code.source, *keys), values, extra)
+                return self._evaluate(b"", code, keys, values, extra)
+            except NoPermissionError:  # EVAL counts as a write to each key, whatever it does
+                if code is not PAGES:
+                    raise
+                return self._evaluate(b"_RO", code, keys, values, extra)
         except FAILURES as error:
             raise self._failure(error) from None
+
+    def _evaluate(self, kind: bytes, code: Script, keys: Words, values: Words, extra: float) -> Any:
+        try:
+            return self._command((b"EVALSHA" + kind, code.sha, *keys), values, extra)
+        except NoScriptError:  # EVAL also caches it, and on the very node that lacks it
+            return self._command((b"EVAL" + kind, code.source, *keys), values, extra)
 
     def backend(self, root: str, create: bool) -> Backend:
         return ServerBackend(self, root, create)
@@ -125,7 +133,7 @@ class Server(ABC):
             self.hang_up()
             return Outage("gave a reply that makes no sense; check that it is Redis", sent=sent)
         # A server that does not know a command repeats the start of it, which may be the login.
-        text = re.sub(r"(?s)( script: [0-9a-f]{40}|, with args beginning).*", "", str(error))
+        text = said = re.sub(r"(?s)( script: [0-9a-f]{40}|, with args beginning).*", "", str(error))
         for password in self._passwords:
             text = text.replace(password, "…")
         text = text[:_MOST_QUOTED].rstrip(".")
@@ -133,13 +141,14 @@ class Server(ABC):
             return Outage("refused the user name or password", sent=False)
         if not isinstance(error, redis.ResponseError):
             return Outage(f"cannot be reached ({text or type(error).__name__})", sent=sent)
-        if "WRONGTYPE" in text:
+        if "WRONGTYPE" in said:
             return Unusable("has other data under earmark's keys; use another store or name")
-        if re.search(r"user_script:\d+: ", text):
+        if re.search(r"user_script:\d+: ", said):
             return damaged("a record cannot be read")
         if isinstance(error, AskError):
             return _lone_node()
-        if isinstance(error, redis.ReadOnlyError) or re.search(_MAY_NOT_WRITE, text):
+        forbidden = isinstance(error, redis.ReadOnlyError | NoPermissionError)
+        if forbidden or re.search(_MAY_NOT_WRITE, said):
             return ReadOnly(f"answered with an error ({text})")
         return Outage(f"answered with an error ({text})", sent=sent)
 
