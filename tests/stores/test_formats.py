@@ -1,74 +1,13 @@
-"""What is stored: that later releases can read it, and that it does not pile up."""
+"""What is stored does not pile up."""
 
-import json
 import sqlite3
 from contextlib import closing
-from pathlib import Path
 
 import pytest
 import redis
 
-from earmark import BudgetTracker, Cost, DuplicateCallError, Limit, ReservationError
+from earmark import BudgetTracker, Limit, ReservationError
 from earmark._rules.entries import DAY
-from tests.support.clocks import START
-
-SAMPLES = Path(__file__).parent / "samples"
-
-
-def write_sample(store, clock):
-    """How the samples were made. They must never be made again: that is their point."""
-    org = BudgetTracker(
-        *(100,),
-        period="month",
-        tz="Europe/Paris",
-        limits=Limit(max_tokens=1000),
-        each_child=Limit(2, window=3600),
-        warn_at=0.01,
-        name="acme",
-        store=store,
-        clock=clock,
-    )
-    org.child("late", lease=5).reserve(0.25, label="slow")
-    for key in ("job-1", "job-2", "job-3"):
-        org.child("é/1").reserve(1, idempotency_key=key, label="search").commit(Cost(0.5, 100))
-        clock.advance(600)
-    org.child("é/1").reserve(0.125)
-    org.child("stopped").freeze()
-    org.grant(10)
-
-
-def load_sample(url):
-    if url.startswith("sqlite"):
-        with closing(sqlite3.connect(url.removeprefix("sqlite:///"))) as connection:
-            connection.executescript((SAMPLES / "format-1.sql").read_text())
-        return
-    with redis.Redis.from_url(url) as client:
-        for line in (SAMPLES / "format-1.redis.jsonl").read_text().splitlines():
-            client.execute_command(*(word.encode("latin-1") for word in json.loads(line)))
-
-
-def test_a_store_of_format_1_opens(shared_store, clock):
-    load_sample(shared_store)
-    clock.advance(1800)
-    warnings = []
-    org = BudgetTracker(
-        name="acme", store=shared_store, clock=clock, warn_at=0.01, on_warn=warnings.append
-    )
-    assert [(s.unit, s.cap, s.spent, s.reserved, s.period) for s in org.status()] == [
-        ("usd", 110, 1.75, 0.125, "month"),
-        ("tokens", 1000, 300, 0, None),
-    ]
-    assert (warnings, org.child("stopped").exceeded()) == ([], True)
-    assert sum(spend.usd for spend in org._store.spending(org._view, None, None).spends) == 1.75e9
-    customer, [hold] = org.child("é/1"), org.holds()
-    with pytest.raises(DuplicateCallError):
-        customer.reserve(0.1, idempotency_key="job-2")
-    [expiry] = [entry for entry in org.history() if entry.kind == "expiry"]
-    assert (expiry.time, expiry.scope, expiry.label) == (START + 5, "acme/late", "slow")
-    org.release(expiry.id)
-    org.commit(hold.id, 0.0625)
-    clock.advance(1810)  # the oldest bucket leaves the window
-    assert (org.spent_usd, customer.spent_usd) == (1.5625, 1.0625)
 
 
 def stored_items(url):

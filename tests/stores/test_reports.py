@@ -1,6 +1,9 @@
 """History's retention, report data, and looking without creating."""
 
 import random
+from collections import Counter
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -65,6 +68,50 @@ def test_a_report_outlasts_history_and_a_reset_and_says_what_it_lacks(make, cloc
     assert report(org, START + DAY - 1) == (68 * 10**9, 0, MIDNIGHT + 2 * DAY)
     assert report(org, START + 68 * DAY - 1) == (2 * 10**9, 0, None)
     assert report(org, None, START + DAY + 1)[2] == START + 67 * DAY
+
+
+def by_day(org, zone):
+    spends, complete_from = org._store.spending(org._view, None, None, zone)
+    days = Counter()
+    for spend in spends:
+        days[datetime.fromtimestamp(spend.time, zone).day] += spend.usd // 10**9
+    return days, complete_from
+
+
+@pytest.mark.parametrize("tz", ["Asia/Tokyo", "America/St_Johns"])
+@pytest.mark.parametrize("whose", ["limits", "each_child"])
+def test_days_in_the_roots_zone_and_in_utc_are_exact_with_no_history(make, clock, tz, whose):
+    org, zone = make(keep_entries=0, **{whose: Limit(999, period="month", tz=tz)}), ZoneInfo(tz)
+    clock.set("2030-10-30T00:10:00Z")
+    for _ in range(7 * 24):
+        org.child("a").add(1)
+        clock.advance(3600)
+    first, fourth = (datetime(2030, 11, day, tzinfo=zone).timestamp() for day in (1, 4))
+    hours = round((fourth - first) / 3600)  # one more where the clocks go back on the 3rd
+    assert report(org, first, fourth) == (hours * 10**9, 0, None)
+    assert report(org, first // DAY * DAY, first // DAY * DAY + DAY) == (24 * 10**9, 0, None)
+    days, complete_from = by_day(org, zone)
+    assert ([days[1], days[2], days[3]], complete_from) == ([24, 24, hours - 48], None)
+    assert report(org, first + 3600, fourth)[2] is not None
+    elsewhere, complete_from = by_day(org, ZoneInfo("Europe/Paris"))
+    assert (elsewhere.total(), complete_from is None) == (7 * 24, False)
+
+
+def test_a_late_settlement_is_taken_from_the_local_day_of_its_expiry(make, clock):
+    org, zone = make(9, period="day", tz="Asia/Tokyo", keep_entries=0), ZoneInfo("Asia/Tokyo")
+    late, _ = org.reserve_all([2, 3])
+    clock.advance(5 * DAY)
+    late.commit(1)
+    assert by_day(org, zone) == ({15: 3, 20: 1}, None)
+
+
+def test_a_day_on_which_the_zone_changed_comes_from_history(make, clock):
+    make(9, period="day").add(1)
+    clock.advance(4 * 3600)  # past midnight in Tokyo
+    org = make(9, period="day", tz="Asia/Tokyo")
+    org.add(2)
+    assert by_day(org, ZoneInfo("Asia/Tokyo")) == ({15: 1, 16: 2}, None)
+    assert report(make(keep_entries=1), None, START + 3 * 3600)[2] is not None
 
 
 def test_days_past_retention_are_dropped_for_every_process(make, clock):

@@ -17,6 +17,7 @@ class Proxy:
     def __init__(self, port):
         self.mode = "pass"
         self.lose_when = lambda: False  # in "pass" mode, asked about each script
+        self.garble = lambda reply: reply  # what the client gets for each script that ran
         self.scripts = self.lost = 0
         self._port = port
         self._kept = []
@@ -66,7 +67,7 @@ class Proxy:
                 if script and reply[:1] != b"-" and (self.mode == "lose" or self.lose_when()):
                     self.lost += 1
                     return
-                client.sendall(reply)
+                client.sendall(self.garble(reply) if script and reply[:1] != b"-" else reply)
 
     def __enter__(self):
         return self

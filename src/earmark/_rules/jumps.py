@@ -16,44 +16,53 @@ SLACK: Final = 300.0
 DOUBT: Final = 3600.0  # for this long after a jump forward, what it ended is not yet deleted
 
 _PARTS: Final = 16
+_LATER_KEPT: Final = 2
 
 
 def follow(meter: Meter, seen: float, now: float, total: Tally, holding: bool) -> float | None:
     """Take a windowed meter from `seen` to `now`. Gives the date of any spend it brought along."""
-    before, ahead, date = meter.before, meter.ahead, None
+    later = [aside for aside in meter.asides if aside.at > now + SLACK][-_LATER_KEPT:]
+    # Going back, a gap that time once jumped over; going forward, a time that it has been at.
+    reached = [
+        aside
+        for aside in meter.asides
+        if aside.at <= now + SLACK and (now < aside.left_for if now < seen else seen < aside.at)
+    ]
+    found = max(reached, key=lambda aside: aside.at, default=None)
+    if found is None and now > seen and not _loses_something(meter, seen, now, holding):
+        return None
+    here, date = _set_aside(meter, seen, now, total), None
     if now < seen:
-        meter.ahead = here = _set_aside(meter, seen, now, total)
-        if before is not None and now < min(before.left_for, before.lapses):
-            meter.before, date = None, now
-            _take_up(meter, before, now)
-            meter.charge(now, excess(total, before.total), now)
-        else:  # what is dated in the future counts as of now
-            _take_up(meter, here._replace(parts=tuple(meter.departures())), now)
-    elif ahead is not None and now >= ahead.at - SLACK:
-        meter.before, meter.ahead = _set_aside(meter, seen, now, total), None
-        meanwhile, date = least(meter.spent, excess(total, ahead.total)), min(ahead.at, now)
-        _take_up(meter, ahead, now)
+        later = [aside._replace(left_for=now) for aside in later]
+    if found is not None:
+        meanwhile, date = excess(total, found.total), now
+        if now > seen or now >= found.lapses:
+            meanwhile = least(meanwhile, meter.spent)
+        if now > seen and now >= found.lapses:
+            date = min(now, found.at + (seen - found.left_for))
+        if now > seen and now > found.at + SLACK:  # and so on past it, which may be undone too
+            later.append(found._replace(left_for=now))
+        _take_up(meter, found, now)
         meter.charge(date, meanwhile, now)
-    elif _loses_something(meter, seen, now, holding):
-        meter.before = _set_aside(meter, seen, now, total)
+    elif now < seen:  # what is dated in the future counts as of now
+        _take_up(meter, here._replace(parts=tuple(meter.departures())), now)
+    meter.asides = (*later, here)
     return date
 
 
 def forget_asides(meter: Meter, now: float) -> None:
     """Drop what would have rolled off by its own clock, and what time has caught up with."""
-    before, ahead = meter.before, meter.ahead
-    if before is not None and now >= before.left_for + (before.lapses - before.at):
-        meter.before = None
-    if ahead is not None and now >= ahead.at:
-        meter.ahead = None
+    meter.asides = tuple(
+        a
+        for a in meter.asides
+        if now < (a.left_for + (a.lapses - a.at) if a.left_for > a.at else a.at)
+    )
 
 
 def doubted_until(meter: Meter) -> float:
     """Until when an empty meter is worth keeping, because it was a jump that emptied it."""
-    before = meter.before
-    if before is None or before.left_for <= before.lapses + SLACK:
-        return 0.0
-    return before.left_for + min(DOUBT, before.lapses - before.at)
+    emptied = (aside for aside in meter.asides if aside.left_for > aside.lapses + SLACK)
+    return max((a.left_for + min(DOUBT, a.lapses - a.at) for a in emptied), default=0.0)
 
 
 def _loses_something(meter: Meter, seen: float, now: float, holding: bool) -> bool:

@@ -38,7 +38,7 @@ def with_grant(grants: Grants, until: float, usd: int) -> Grants:
 class Meter:
     """Counts all time. Subclasses let spend go as time passes."""
 
-    __slots__ = ("ahead", "before", "born", "grants", "marks", "spent")
+    __slots__ = ("asides", "born", "grants", "marks", "spent")
 
     def __init__(self, born: int) -> None:
         # How many holds had expired when this meter began. It never took their estimates,
@@ -46,8 +46,7 @@ class Meter:
         self.born = born
         self.spent: Tally = 0
         self.grants: Grants = ()
-        self.before: Aside | None = None  # from a jump forward
-        self.ahead: Aside | None = None  # from a jump back
+        self.asides: tuple[Aside, ...] = ()
         self.marks: tuple[tuple[str, int, int], ...] = ()  # warnings given: name, unit, level
 
     def charge(self, date: float, amount: Tally, now: float) -> None:
@@ -72,16 +71,14 @@ class Meter:
 
     def grant(self, now: float, usd: int) -> None:
         self.grants = with_grant(self.grants, self.rollover(now), usd)
-        self.before, self.ahead = (
-            aside and aside._replace(grants=with_grant(aside.grants, aside.lapses, usd))
-            for aside in (self.before, self.ahead)
+        self.asides = tuple(
+            aside._replace(grants=with_grant(aside.grants, aside.lapses, usd))
+            for aside in self.asides
         )
 
     def revoke(self) -> None:
         self.grants = ()
-        self.before, self.ahead = (
-            aside and aside._replace(grants=()) for aside in (self.before, self.ahead)
-        )
+        self.asides = tuple(aside._replace(grants=()) for aside in self.asides)
 
     def advance(self, now: float) -> float:
         """Move on to `now`. Returns the time until which nothing changes by itself."""

@@ -5,9 +5,8 @@ the loss, and only what a process saw beyond that is added, so nothing is counte
 """
 
 from .limits import ALL_TIME, NO_CAP, Caps, Limits
-from .meters import Rolling
 from .scopes import Scope
-from .tally import excess, least
+from .tally import excess, least, most
 
 
 def revise(scope: Scope, revision: int) -> None:
@@ -27,7 +26,7 @@ def restore(scope: Scope, saw: Scope, now: float, expiries: int) -> bool:
     shared = [
         (meter, saw.meters[span]) for span, meter in scope.meters.items() if span in saw.meters
     ]
-    later = theirs.declared >= ours.declared
+    later = theirs.declared > ours.declared
     if saw.limits is not None and (later or scope.limits is None):
         scope.limits = saw.limits
     if saw.each_child is not None and (later or scope.each_child is None):
@@ -46,10 +45,8 @@ def restore(scope: Scope, saw: Scope, now: float, expiries: int) -> bool:
     if theirs.cleared >= ours.cleared:
         missing = excess(saw.meters[ALL_TIME].spent, kept)
         for meter, seen in shared:
-            amount = least(missing, seen.spent)
-            # A process does not see a rolling window's buckets, so some may have left since.
-            if not (isinstance(meter, Rolling) and meter.spent):
-                amount += excess(seen.spent, meter.spent + amount)
+            # The totals alone miss a refund, and a scope that was forgotten and used again.
+            amount = most(least(missing, seen.spent), excess(seen.spent, meter.spent))
             meter.put(seen.empty_at(), amount, now)
             given = {mark[0] for mark in meter.marks}
             meter.marks += tuple(mark for mark in seen.marks if mark[0] not in given)

@@ -111,7 +111,7 @@ class Scope:
             self._jump(now)
         due = NEVER
         for meter in self.meters.values():
-            if meter.before or meter.ahead:
+            if meter.asides:
                 jumps.forget_asides(meter, now)
             due = min(due, meter.advance(now))
         self.fresh, self.due, self.room_for, self.seen = 0, due, None, now
@@ -217,9 +217,7 @@ class Scope:
         for meter in self.meters.values():
             meter.clear()
             meter.born, meter.marks = born, ()
-            meter.before, meter.ahead = (
-                aside and aside._replace(total=0, parts=()) for aside in (meter.before, meter.ahead)
-            )
+            meter.asides = tuple(aside._replace(total=0, parts=()) for aside in meter.asides)
         self.since = self.last = now
         self.stamps = self.stamps._replace(kept=0)
 

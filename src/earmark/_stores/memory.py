@@ -102,7 +102,7 @@ class _MemoryLedger(Ledger):
     def _jump(self, clock: float) -> None:
         if clock < self.now:
             for scope in self.scopes.values():
-                scope.due = -NEVER
+                scope.advance(clock)
         super()._jump(clock)
 
     def _key(self, name: str) -> tuple[int, float] | None:

@@ -115,9 +115,9 @@ class ServerBackend(Backend):
         answer, *saved = raw.decode().split("\t")
         line, _, record = answer.partition("\n")
         outcome, warnings, policy, *details = loads(line)
-        if outcome == "missing":
+        if outcome == "missing" and self._create == "false":
             raise Missing
-        if outcome == "rolled back":
+        if outcome == "rolled back" and step.seen is not None:
             raise RolledBack
         if outcome == "periods":
             return _Reply(outcome, details, record)
@@ -260,7 +260,7 @@ class ServerBackend(Backend):
 
 def _check_usable(raw: bytes) -> None:
     """Raises if a script has said that the keys hold something which it must not touch."""
-    if raw.startswith(b'["foreign",'):
+    if raw.startswith(b'["foreign",[],null]\n'):
         formats.read_head(raw.decode(errors="replace").partition("\n")[2])  # which says what it is
         raise damaged("its head record cannot be read")
     if raw.startswith(b'["misfit",'):

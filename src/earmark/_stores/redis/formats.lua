@@ -66,8 +66,9 @@ end
 function Text.read_aside(scope, row)
   local parts = {}
   for i, part in ipairs(row[8]) do parts[i] = {part[1], {part[2], part[3], part[4]}} end
-  scope.asides = true
-  Scope.meter(scope, row[1])[row[3] > row[2] and 'before' or 'ahead'] = {
+  local meter = Scope.meter(scope, row[1])
+  scope.asides, meter.asides = true, Jump.asides(meter)
+  meter.asides[#meter.asides + 1] = {
     at = row[2], left_for = row[3], lapses = row[4], total = {row[5], row[6], row[7]},
     parts = parts, grants = row[9],
   }

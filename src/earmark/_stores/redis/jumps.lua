@@ -1,45 +1,58 @@
 -- What a meter and a ledger do when time jumps. Mirrors `_rules/jumps.py`, and `Ledger._jump`.
 
-local SLACK, DOUBT, PARTS = 300, 3600, 16
+local SLACK, DOUBT, PARTS, LATER_KEPT = 300, 3600, 16, 2
 
 -- Takes a windowed meter from `seen` to `now`. Gives the date of any spend that it brought along.
 function Jump.follow(meter, seen, now, total, holding)
-  local before, ahead = meter.before, meter.ahead
-  if now < seen then
-    meter.ahead = Jump.set_aside(meter, seen, now, total)
-    if before and now < math.min(before.left_for, before.lapses) then
-      meter.before = nil
-      Jump.take_up(meter, before, now)
-      Meter.charge(meter, now, Amount.minus(total, before.total), now)
-      return now
+  local later, found, date = {}, nil, nil
+  for _, aside in ipairs(Jump.asides(meter)) do
+    local reached = now < seen and now < aside.left_for or now > seen and seen < aside.at
+    if aside.at > now + SLACK then
+      later[#later + 1] = aside
+      if #later > LATER_KEPT then table.remove(later, 1) end
+    elseif reached and (not found or aside.at > found.at) then
+      found = aside
     end
+  end
+  if not found and now > seen and not Jump.loses_something(meter, seen, now, holding) then
+    return
+  end
+  local here = Jump.set_aside(meter, seen, now, total)
+  for i = 1, now < seen and #later or 0 do later[i].left_for = now end
+  if found then
+    local meanwhile, lapsed = Amount.minus(total, found.total), now >= found.lapses
+    if now > seen or lapsed then meanwhile = Amount.least(meanwhile, meter.spent) end
+    date = now > seen and lapsed and math.min(now, found.at + (seen - found.left_for)) or now
+    if now > seen and now > found.at + SLACK then found.left_for, later[#later + 1] = now, found end
+    Jump.take_up(meter, found, now)
+    Meter.charge(meter, date, meanwhile, now)
+  elseif now < seen then
     Jump.take_up(meter, {parts = Meter.departures(meter), grants = meter.grants}, now)
-  elseif ahead and now >= ahead.at - SLACK then
-    meter.before, meter.ahead = Jump.set_aside(meter, seen, now, total), nil
-    local meanwhile = Amount.least(meter.spent, Amount.minus(total, ahead.total))
-    Jump.take_up(meter, ahead, now)
-    Meter.charge(meter, math.min(ahead.at, now), meanwhile, now)
-    return math.min(ahead.at, now)
-  elseif Jump.loses_something(meter, seen, now, holding) then
-    meter.before = Jump.set_aside(meter, seen, now, total)
+  end
+  later[#later + 1], meter.asides = here, later
+  return date
+end
+
+function Jump.asides(meter) return meter.asides or {} end
+
+function Jump.forget_asides(meter, now)
+  local asides = Jump.asides(meter)
+  for i = #asides, 1, -1 do
+    local at, left_for = asides[i].at, asides[i].left_for
+    if now >= (left_for > at and left_for + (asides[i].lapses - at) or at) then
+      table.remove(asides, i)
+    end
   end
 end
 
-function Jump.forget_asides(meter, now)
-  local before, ahead = meter.before, meter.ahead
-  if before and now >= before.left_for + (before.lapses - before.at) then meter.before = nil end
-  if ahead and now >= ahead.at then meter.ahead = nil end
-end
-
-function Jump.asides(meter)
-  if not meter.before then return {meter.ahead} end
-  return {meter.before, meter.ahead}
-end
-
 function Jump.doubted_until(meter)
-  local before = meter.before
-  if not before or before.left_for <= before.lapses + SLACK then return 0 end
-  return before.left_for + math.min(DOUBT, before.lapses - before.at)
+  local time = 0
+  for _, aside in ipairs(Jump.asides(meter)) do
+    if aside.left_for > aside.lapses + SLACK then
+      time = math.max(time, aside.left_for + math.min(DOUBT, aside.lapses - aside.at))
+    end
+  end
+  return time
 end
 
 function Jump.loses_something(meter, seen, now, holding)
@@ -81,6 +94,12 @@ end
 function Jump.trusted()
   local left, doubted_until = unpack(cjson.decode(ledger.jumps))
   return ledger.now < doubted_until and math.min(left, ledger.now) or ledger.now, doubted_until
+end
+
+-- Mirrors `StoredLedger.bring_back`.
+function Jump.bring_back(scope)
+  local _, _, ahead, lag = unpack(cjson.decode(ledger.jumps))
+  if lag ~= 0 and ahead - lag < ledger.now then Scope.advance(scope, ahead - lag) end
 end
 
 -- Follows a clock that is far from the ledger's time. Scopes follow when they are used.

@@ -35,7 +35,7 @@ function Restore.provide_like(taker, giver, now, expiries)
 end
 
 function Restore.settings(scope, saw, ours, theirs)
-  local later = theirs[DECLARED] >= ours[DECLARED]
+  local later = theirs[DECLARED] > ours[DECLARED]
   if saw.limits and (later or not scope.limits) then scope.limits = saw.limits end
   if saw.each_child and (later or not scope.each_child) then scope.each_child = saw.each_child end
   if theirs[STEERED] >= ours[STEERED] then
@@ -48,10 +48,8 @@ end
 
 function Restore.meter(meter, seen, missing, now)
   local amount = Amount.least(missing, seen.spent)
-  -- A process does not see a rolling window's buckets, so some may have left since.
-  if not (meter.window and Amount.some(meter.spent)) then
-    amount = Amount.plus(amount, Amount.minus(seen.spent, Amount.plus(meter.spent, amount)))
-  end
+  -- The totals alone miss a refund, and a scope that was forgotten and used again.
+  amount = Amount.plus(amount, Amount.minus(seen.spent, Amount.plus(meter.spent, amount)))
   Meter.put(meter, Meter.empty_at(seen), amount, now)
   local given = {}
   for _, mark in ipairs(meter.marks) do given[mark[1]] = true end

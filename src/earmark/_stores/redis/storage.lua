@@ -71,6 +71,7 @@ function Store.scope(path)
     ledger.scopes[path] = scope
     if scope then
       scope.stored, scope.stored_review = text, scope.review
+      if scope.seen > ledger.now then Jump.bring_back(scope) end
       Scope.advance(scope, ledger.now)
       if Scope.is_gone(scope, ledger.now) then Store.forget(scope) end
     end

@@ -24,7 +24,7 @@ from ..._runtime.exits import at_exit
 from ..._runtime.forks import notice_fork, process_lock, watch_forks
 from ..._runtime.log import log_failure, logger
 from ..base import Clock, Retention, announce
-from .backend import Outage, Place, Step
+from .backend import Outage, Place, ReadOnly, Step
 from .incidents import Incident, Incidents
 from .witness import Witness
 
@@ -68,6 +68,7 @@ class Channel:
         self._wanted = 0.0  # when a call last met an outage
         self._failure: Outage | None = None  # set while the channel is down
         self._quick = False
+        self._writes_fail = False  # if only readings have, the store is tried without writing
         self._clock: Clock | None = None
         self._backlog: OrderedDict[int, Write] = OrderedDict()
         self._recovering = threading.RLock()
@@ -93,10 +94,12 @@ class Channel:
             pairs = zip(retention, self._retention or Retention(), strict=True)
             self._retention = Retention(*(old if new is None else new for new, old in pairs))
 
-    def pending(self) -> bool:
-        """Whether a step must be taken before what is stored can be read as up to date."""
-        notice_fork()
-        return bool(self._declarations or self._retention or self._backlog or self.outage)
+    def undeclared(self) -> Step:
+        """A step with the declarations and the retention that are still to be stored."""
+        step = Step(View(), None)  # which also notices a fork
+        with self.lock:
+            step.declarations, step.retention = list(self._declarations.values()), self._retention
+        return step
 
     def run(self, step: Step, work: Callable[[Step], T]) -> T:
         """Take a step and give its warnings, or raise `Outage`."""
@@ -107,6 +110,21 @@ class Channel:
         finally:
             if step.crossings:
                 announce(step.view, step.crossings)
+
+    def read(self, clock: Clock | None, work: Callable[[], T]) -> T:
+        """Read, once any backlog is written, or raise `Outage`."""
+        if self.outage is not None or self._backlog:
+            with suppress(ReadOnly):
+                self._catch_up()
+        return self._attempt_reading(clock, work)
+
+    def _attempt_reading(self, clock: Clock | None, work: Callable[[], T]) -> T:
+        started = time.monotonic()
+        try:
+            return work()
+        except Outage as failure:
+            self._fail(failure, time.monotonic() - started, clock)
+            raise
 
     def owe(self, write: Write) -> None:
         with self.lock:
@@ -137,16 +155,17 @@ class Channel:
         try:
             result = self.witness.take(step, work)
         except Outage as failure:
+            self._writes_fail = True
             self._fail(failure, time.monotonic() - started, step.clock)
             raise
         except EarmarkError:  # a refusal is an answer
-            self._delivered(step)
+            self.delivered(step)
             raise
         if step.declarations or step.retention:
-            self._delivered(step)
+            self.delivered(step)
         return result
 
-    def _delivered(self, step: Step) -> None:
+    def delivered(self, step: Step) -> None:
         with self.lock:
             for link in step.declarations:
                 if self._declarations.get(link.path) is link:
@@ -188,8 +207,13 @@ class Channel:
             if not has_turn or (failure is not None and for_call and not self._quick):
                 raise _unsent(failure or Outage("has only just come back"))
             if failure is not None:
-                self._send(Step(View(), self._clock), self.backend.tick)
-                self._failure = None
+                if self._writes_fail:
+                    self._send(Step(View(), self._clock), self.backend.tick)
+                else:
+                    self._attempt_reading(
+                        self._clock, partial(self.backend.look, None, (), None, 0)
+                    )
+                self._failure, self._writes_fail = None, False
             while (write := self._next_write()) is not None:
                 try:
                     self._send(write.step, write.work)

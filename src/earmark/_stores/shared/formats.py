@@ -129,8 +129,8 @@ def scope_text(scope: Scope) -> str:
     meters = ",".join([_meter_text(span, meter) for span, meter in scope.meters.items()])
     asides = ""
     for span, meter in scope.meters.items():
-        if meter.before or meter.ahead:
-            asides += "".join(_aside_text(span, a) for a in (meter.before, meter.ahead) if a)
+        for aside in meter.asides:
+            asides += _aside_text(span, aside)
     return (
         f"[{limits_text(scope.limits)},{limits_text(scope.each_child)},"
         f"{scope.frozen:d},{scope.lasting:d},{'null' if scope.review is None else scope.review},"
@@ -149,10 +149,7 @@ def _read_aside(scope: Scope, row: list[Any]) -> None:
     span, at, left_for, lapses, *total, parts, grants = row
     counted = tuple((float(leaves), read_tally(amount)) for leaves, *amount in parts)
     aside = Aside(at, left_for, lapses, read_tally(total), counted, tuple(map(tuple, grants)))
-    if left_for > at:
-        scope.meters[span].before = aside
-    else:
-        scope.meters[span].ahead = aside
+    scope.meters[span].asides += (aside,)
 
 
 def _meter_text(span: str, meter: Meter) -> str:

@@ -12,7 +12,7 @@ from ..._rules.jumps import SLACK
 from ..._rules.meters import NEVER
 from ..._rules.scopes import Reading, Scope
 from ..base import Clock, read_stored
-from .backend import Backend, Look
+from .backend import Backend, Look, Step
 from .stored import StoredLedger, new_head
 from .witness import Witness
 
@@ -28,7 +28,7 @@ class Glance(StoredLedger):
         self.open = {hold.id: hold for hold in holds}
         self._holds = {hold.id: hold for hold in (look.hold, *self.open.values()) if hold}
         # A reader's clock that is behind all the ledger knows is no sign that the ledger is ahead.
-        self.clock = look.clock if look.clock >= self.jumps.left - SLACK else self.now
+        self.clock = self.now if look.clock < min(self.jumps.left, self.now) - SLACK else look.clock
         self.tick(self.clock)
 
     def find(self, id: int) -> Hold | None:
@@ -44,17 +44,32 @@ class Glance(StoredLedger):
         return [
             read_stored(scope, parents.get(path.rpartition("/")[0]), now, self.expiries)
             for path, scope in below.items()
-            if not scope.is_idle(now := self.time_of(scope))
+            if not scope.is_idle(now := self._catch_up(scope))
         ]
 
-    def time_of(self, scope: Scope) -> float:
-        """Now, or a little later for a scope that was read after another process had used it."""
-        return scope.seen if 0 < scope.seen - self.now <= SLACK else self.now
+    def has_all_of(self, step: Step) -> bool:
+        """Whether storing a step's declarations and retention would change nothing."""
+        pairs: list[tuple[object, object]] = []
+        pairs += zip(step.retention or (), (self.head.entries, self.head.days), strict=False)
+        for link in step.declarations:
+            if (scope := self._stored(link.path)) is None:
+                return False
+            pairs += [(link.limits, scope.limits), (link.each_child, scope.each_child)]
+        return all(wanted in (None, found) for wanted, found in pairs)
+
+    def _catch_up(self, scope: Scope) -> float:
+        """The time at which to read a scope: now, or later if another process has since used it."""
+        if 0 < scope.seen - self.now <= SLACK:
+            return scope.seen
+        self.bring_back(scope)
+        return self.now
 
     def _stored(self, path: str) -> Scope | None:
-        if (scope := self._unused.pop(path, None)) is not None and not scope.is_gone(self.now):
+        if (scope := self._unused.pop(path, None)) is not None:
+            self.bring_back(scope)
             scope.advance(self.now)
-            self.scopes[path] = scope
+            if not scope.is_gone(self.now):
+                self.scopes[path] = scope
         return self.scopes.get(path)
 
     def _keep(self, scope: Scope) -> None:
@@ -88,10 +103,9 @@ def glance(
     backend: Backend,
     witness: Witness,
     clock: Clock | None,
+    id: int,
+    every_hold: bool,
     paths: Sequence[str],
-    *,
-    id: int = 0,
-    every_hold: bool = False,
 ) -> Glance:
     """The ledger as of now, with these scopes, the hold with `id`, and perhaps every open one."""
     seen, wanted, holds = witness.head, set(paths), list[Hold]()
@@ -101,11 +115,8 @@ def glance(
         if head is None:
             break
         now = max(look.clock, head.now)
-        holds = (
-            backend.open_holds(NEVER if every_hold else now)
-            if every_hold or head.due <= now
-            else []
-        )
+        until = NEVER if every_hold else now
+        holds = backend.open_holds(until) if head.due <= until else []
         overdue = [hold for hold in holds if hold.expires <= now]
         if not overdue:
             break

@@ -36,11 +36,14 @@ from . import reports
 from .backend import Missing, Outage, Place, ReadOnly, Step, Unusable
 from .channel import Channel, Write, channel_to
 from .glance import Glance, glance
+from .incidents import Incident
 from .offline import Loan, Loans
 from .stored import zone_of
 from .witness import take_regardless
 
 T = TypeVar("T")
+
+_DECLARATIONS_COMPARED: Final = 100  # with more than this waiting, a reading stores them unseen
 
 _READ_WHOLE: Final = 2000
 _SPARE: Final = 500  # read besides those that are wanted, since ranks are only upper bounds
@@ -84,23 +87,25 @@ class SharedStore(Store):
         try:
             return self._channel.run(step, work)
         except Outage as failure:
-            hook = outermost_hook(step.view)
-            with self._channel.lock:
-                news = hook is not None and self._channel.incident.is_news_to(hook, self._made)
-            if news:
-                warn(hook, {**self._unavailable(failure).event, "action": "warned"})
+            self._tell_of_outage(step.view, failure)
             raise
         finally:
             self._tell_of_loss(step.view)
 
+    def _tell_of_outage(self, view: View, failure: Outage) -> None:
+        self._tell(view, self._channel.incident, self._channel.describe(failure))
+
     def _tell_of_loss(self, view: View) -> None:
-        witness = self._channel.witness
-        if witness.loss is not None and (hook := outermost_hook(view)) is not None:
-            with self._channel.lock:
-                news = witness.loss.is_news_to(hook, self._made)
-            if news:
-                error = StoreUnavailableError(witness.message, scope=self._channel.root)
-                warn(hook, {**error.event, "action": "warned"})
+        if (loss := self._channel.witness.loss) is not None:
+            self._tell(view, loss, self._channel.witness.message)
+
+    def _tell(self, view: View, incident: Incident, message: str) -> None:
+        hook = outermost_hook(view)
+        with self._channel.lock:
+            news = hook is not None and incident.is_news_to(hook, self._made)
+        if news:
+            error = StoreUnavailableError(message, scope=self._channel.root)
+            warn(hook, {**error.event, "action": "warned"})
 
     # Reserving.
 
@@ -177,6 +182,7 @@ class SharedStore(Store):
     def _record(self, hold: Hold, step: Step) -> None:
         """Tell the store of a hold that was granted without it."""
         take_regardless(self._backend, hold, step)
+        self._channel.witness.hold(hold)
         with self._channel.lock:
             # Its `at` stays unset: a hold that was granted offline can always be adopted.
             self._loans.open.pop(hold.id, None)
@@ -347,24 +353,31 @@ class SharedStore(Store):
     def _glance(
         self, view: View, *, id: int = 0, every_hold: bool = False, must_exist: bool = True
     ) -> Glance:
-        """Writes only what this process has yet to: its declarations, and an outage's backlog."""
+        """Writes only what this process has yet to: new declarations, and an outage's backlog."""
         channel, paths = self._channel, [link.path for chain in view.chains for link in chain]
-        with self._needing_store():
-            if channel.pending():
+        look = partial(glance, self._backend, channel.witness, self.clock, id, every_hold)
+        with self._needing_store(view):
+            waiting = channel.undeclared()
+            declared = [link.path for link in waiting.declarations[:_DECLARATIONS_COMPARED]]
+            ledger = channel.read(self.clock, partial(look, paths + declared))
+            if ledger.has_all_of(waiting):
+                channel.delivered(waiting)
+            else:
                 with suppress(ReadOnly):
                     self._run(Step(view, self.clock), self._backend.tick)
-            about = (self._backend, channel.witness, self.clock, paths)
-            ledger = glance(*about, id=id, every_hold=every_hold)
+                    ledger = channel.read(self.clock, partial(look, paths))
             if must_exist and not (ledger.stored or self._create):
                 raise Missing
         self._tell_of_loss(view)
         return ledger
 
     @contextmanager
-    def _needing_store(self) -> Iterator[None]:
+    def _needing_store(self, view: View | None = None) -> Iterator[None]:
         try:
             yield
         except Outage as failure:
+            if view is not None:
+                self._tell_of_outage(view, failure)
             raise self._unavailable(failure) from None
 
     def _unavailable(

@@ -76,6 +76,12 @@ class StoredLedger(Ledger, ABC):
                     self.head = self.head._replace(whole_from=floor(self.now) + 1)
                 self._watch(scope)
 
+    def bring_back(self, scope: Scope) -> None:
+        """A scope that was left in the future came back when the ledger did."""
+        _, _, ahead, lag = self.jumps
+        if lag and ahead - lag < self.now < scope.seen:
+            scope.advance(ahead - lag)
+
     def _scope(self, path: str) -> Scope:
         scope = super()._scope(path)
         restoring.revise(scope, self.head.revision)

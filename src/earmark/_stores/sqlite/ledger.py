@@ -162,6 +162,7 @@ class FileLedger(StoredLedger):
         if path not in self._scopes:
             scope = (self._memo.rows.get(path) or self._load(path)).scope
             if scope is not None:
+                self.bring_back(scope)
                 scope.advance(self.now)
             self._scopes[path] = None if scope is None or scope.is_gone(self.now) else scope
         return self._scopes[path]

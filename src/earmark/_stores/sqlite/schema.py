@@ -63,9 +63,11 @@ def check_format(cursor: sqlite3.Cursor) -> int:
 
 def migrate(cursor: sqlite3.Cursor) -> None:
     """From format 1, within the caller's transaction. Only the heads need to be written again."""
+    # A query first: if a backup has been restored, ALTER would go by the schema from before that.
+    heads = cursor.execute("SELECT root, head FROM ledgers").fetchall()
     cursor.execute("ALTER TABLE scopes ADD COLUMN rank INTEGER")
     cursor.execute(_RANKS)
-    for root, text in cursor.execute("SELECT root, head FROM ledgers").fetchall():
+    for root, text in heads:
         with suppress(Unusable):  # a damaged one must not stop the other budgets
             head = head_text(read_head(text))
             cursor.execute("UPDATE ledgers SET head = ? WHERE root = ?", (head, root))

@@ -1,0 +1,178 @@
+"""Stores that were written in each format: they open whole, and an old one is migrated once."""
+
+import json
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+import redis
+
+from earmark import BudgetTracker, Cost, DuplicateCallError, Limit
+from earmark._rules.entries import DAY
+from tests.support.clocks import START
+from tests.support.ledgers import backup, elsewhere, file_of, put_back
+from tests.support.workers import output, workers
+
+SAMPLES = Path(__file__).parent / "samples"
+
+
+def write_sample(store, clock, format):
+    """How the samples were made. They must never be made again: that is their point."""
+    org = BudgetTracker(
+        *(100,),
+        period="month",
+        tz="Europe/Paris",
+        limits=Limit(max_tokens=1000),
+        each_child=Limit(2, window=3600),
+        warn_at=0.01,
+        name="acme",
+        store=store,
+        clock=clock,
+    )
+    org.child("late", lease=5).reserve(0.25, label="slow")
+    for key in ("job-1", "job-2", "job-3"):
+        org.child("é/1").reserve(1, idempotency_key=key, label="search").commit(Cost(0.5, 100))
+        clock.advance(600)
+    org.child("é/1").reserve(0.125)
+    org.child("stopped").freeze()
+    org.grant(10)
+    if format >= 2:
+        options = {"name": "beta", "store": store, "clock": clock}
+        beta = BudgetTracker(10, period="month", starts=15, **options)
+        beta.add(3, idempotency_key="bill", label="images")
+        beta.child("capped").override(1)
+        beta.grant(5)
+        beta.revoke()
+        BudgetTracker(**options | {"clock": lambda: clock() + 365 * DAY}).add(1)
+        beta.reserve(2).extend(5000)
+
+
+def load_sample(url, format):
+    if path := file_of(url):
+        with closing(sqlite3.connect(path)) as connection:
+            connection.executescript((SAMPLES / f"format-{format}.sql").read_text())
+        return
+    with redis.Redis.from_url(url) as client:
+        for line in (SAMPLES / f"format-{format}.redis.jsonl").read_text().splitlines():
+            client.execute_command(*(word.encode("latin-1") for word in json.loads(line)))
+
+
+def formats_in(url):
+    if path := file_of(url):
+        with closing(sqlite3.connect(path)) as file:
+            heads = [head for (head,) in file.execute("SELECT head FROM ledgers")]
+            found = {file.execute("PRAGMA user_version").fetchone()[0]}
+    else:
+        with redis.Redis.from_url(url) as client:
+            heads, found = [client.get(key) for key in client.scan_iter("*:head")], set()
+    return found | {json.loads(head)[1] for head in heads}
+
+
+def contents(org):
+    spends, complete_from = org._store.spending(org._view, None, None)
+    scopes = sorted(org._store.survey(org._view))
+    return org.status(), org.holds(), org.history(), scopes, sorted(spends), complete_from
+
+
+@pytest.mark.parametrize("format", [1, 2])
+def test_a_store_of_each_format_opens(shared_store, clock, format):
+    load_sample(shared_store, format)
+    clock.advance(1800)
+    warnings = []
+    org = BudgetTracker(
+        name="acme", store=shared_store, clock=clock, warn_at=0.01, on_warn=warnings.append
+    )
+    assert [(s.unit, s.cap, s.spent, s.reserved, s.period) for s in org.status()] == [
+        ("usd", 110, 1.75, 0.125, "month"),
+        ("tokens", 1000, 300, 0, None),
+    ]
+    assert org.child("stopped").exceeded()
+    assert sum(spend.usd for spend in org._store.spending(org._view, None, None).spends) == 1.75e9
+    customer, [hold] = org.child("é/1"), org.holds()
+    with pytest.raises(DuplicateCallError):
+        customer.reserve(0.1, idempotency_key="job-2")
+    [expiry] = [entry for entry in org.history() if entry.kind == "expiry"]
+    assert (expiry.time, expiry.scope, expiry.label) == (START + 5, "acme/late", "slow")
+    org.release(expiry.id)
+    org.commit(hold.id, 0.0625)
+    clock.advance(1810)  # the oldest bucket leaves the window
+    assert (org.spent_usd, customer.spent_usd, warnings) == (1.5625, 1.0625, [])
+
+
+def test_what_format_2_added_opens(shared_store, clock):
+    load_sample(shared_store, 2)
+    clock.advance(1800)
+    beta = BudgetTracker(name="beta", store=shared_store, clock=clock)
+    beta.add(3, idempotency_key="bill")
+    [status], [hold] = beta.status(), beta.holds()
+    assert (status.cap, status.spent, status.resets_at) == (10, 4, START + 30.5 * DAY)
+    assert (beta.child("capped").available_usd, hold.expires_at) == (1, clock.now + 5000)
+    assert [e.kind for e in beta.history()] == [
+        "add",
+        "override",
+        "grant",
+        "revoke",
+        "add",
+        "reserve",
+    ]
+    clock.advance(365 * DAY)  # to where the wrong clock was, and what it counted there
+    assert beta.spent_usd == 1
+
+
+def test_format_1_is_read_as_it_is_and_the_first_write_migrates_it(shared_store, clock, caplog):
+    load_sample(shared_store, 1)
+    clock.advance(1800)
+    saved, org = backup(shared_store), elsewhere(shared_store, name="acme", clock=clock)
+    before = contents(org)
+    assert (backup(shared_store), formats_in(shared_store)) == (saved, {1})
+    with pytest.raises(DuplicateCallError):  # a write that leaves no entry
+        org.child("é/1").reserve(0, idempotency_key="job-1")
+    assert (contents(org), formats_in(shared_store), caplog.text.count("lost")) == (before, {2}, 0)
+    org.add(1)
+    put_back(shared_store, saved)  # a backup from before the upgrade
+    org.add(1)
+    assert (org.spent_usd, formats_in(shared_store)) == (3.75, {2})
+
+
+def test_many_processes_migrate_at_once_and_lose_nothing(shared_store):
+    load_sample(shared_store, 1)
+    code = """
+        org = BudgetTracker(name="acme", store=store, clock=lambda: given[0])
+        org.status()
+        meet()
+        for _ in range(3):
+            org.reserve(1).commit()
+    """
+    with workers(5, code, shared_store, START + 1800) as fleet:
+        output(*fleet)
+    org = elsewhere(shared_store, name="acme", clock=lambda: START + 1800)
+    assert (org.spent_usd, len(org.history()), formats_in(shared_store)) == (16.75, 41, {2})
+
+
+@pytest.mark.parametrize(
+    "statement", ["CREATE INDEX", "UPDATE ledgers", "PRAGMA user_version =", "COMMIT"]
+)
+def test_a_kill_in_the_middle_of_a_migration_leaves_format_1(tmp_path, clock, statement):
+    """A Redis script is atomic, so only a file can be left halfway."""
+    url = f"sqlite:///{tmp_path}/budgets.db"
+    load_sample(url, 1)
+    clock.advance(1800)
+    before = contents(elsewhere(url, name="acme", clock=clock))
+    code = """
+        import sqlite3
+        die = lambda: os.kill(os.getpid(), 9)
+        def connect(*args, real=sqlite3.connect, **options):
+            connection = real(*args, **options)
+            connection.set_trace_callback(lambda sql: sql.startswith(given[1]) and die())
+            return connection
+        sqlite3.connect = connect
+        meet()
+        BudgetTracker(name="acme", store=store, clock=lambda: given[0]).add(1)
+    """
+    with workers(1, code, url, clock.now, statement) as [worker]:
+        assert worker.wait() == -9
+    org = elsewhere(url, name="acme", clock=clock)
+    assert (contents(org), formats_in(url)) == (before, {1})
+    org.add(1)
+    assert (org.spent_usd, formats_in(url)) == (2.75, {2})
