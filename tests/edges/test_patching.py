@@ -82,7 +82,7 @@ def test_a_library_that_is_imported_later_is_met_and_none_is_imported_for_it():
 def test_a_library_that_is_too_old_is_named_with_the_version_needed():
     said = run("import httpx; httpx.__version__ = '0.9.5'; first_run(); first_run()")
     assert said.count("RuntimeWarning: earmark CANNOT METER") == 1
-    assert "httpx 0.9.5 is too old; install httpx>=0.23" in said
+    assert "httpx 0.9.5 is too old; install httpx>=0.25.1" in said
 
 
 @pytest.mark.parametrize("moved", [True, False])

@@ -34,10 +34,13 @@ def charged_its_hold(budget, provider):
 
 async def collected(budget):
     """Collect garbage, and let the event loop and the workers run what that starts."""
-    while budget.reserved_usd:
+    for _ in range(100):
+        if not budget.reserved_usd:
+            return
         gc.collect()
         for _ in range(20):  # each of an SDK's nested generators is closed by a task of its own
             await asyncio.sleep(0)
+    pytest.fail("a hold was never settled")
 
 
 @pytest.mark.parametrize("gzip", [False, True])

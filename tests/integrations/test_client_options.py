@@ -202,6 +202,7 @@ def test_free_endpoints_pass_with_no_budget_left(provider, guarded):
     assert len(provider.requests) == 4
 
 
+@pytest.mark.filterwarnings("ignore:deprecated")
 def test_a_paid_endpoint_with_no_price_is_refused_until_it_is_allowed(provider, budget, guarded):
     with pytest.raises(UnknownPriceError, match="unpriced="):
         guarded().fine_tuning.jobs.create(model="gpt-4o", training_file="file-1")

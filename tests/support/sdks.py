@@ -53,7 +53,10 @@ class Sdk:
                 return create(model=model or "gpt-4o", messages=HELLO, stream=stream)
             return client.responses.create(model=model or "gpt-4o", input="hello", stream=stream)
 
-        return await anyio.to_thread.run_sync(send) if self.sync else await send()
+        if not self.sync:
+            return await send()
+        # In a list, because an idle worker of an older anyio keeps its last result alive.
+        return (await anyio.to_thread.run_sync(lambda: [send()])).pop()
 
     async def next(self, stream):
         return next(stream, None) if self.sync else await anext(stream, None)

@@ -18,7 +18,7 @@ from .attribution import meters_for, watching
 from .patching import Method, Patch, need_version
 from .steps import awaited, result_of
 
-_OLDEST: Final = "0.23"
+_OLDEST: Final = "0.25.1"
 # The errors that mean the provider never saw the request, or rejected it.
 _UNBILLED: Final = {
     *("ConnectError", "ConnectTimeout", "PoolTimeout", "ProxyError"),

@@ -122,8 +122,11 @@ def streamed(response: Any, exchange: Exchange) -> Any:
 
 def _chunks(response: Any) -> Iterator[bytes]:
     # Unless the reply comes in chunks, `stream` waits until it has as much as was asked for.
-    if getattr(response, "chunked", True) or "read1" not in vars(type(response)):
+    if getattr(response, "chunked", True):
         yield from response.stream(_CHUNK_BYTES, decode_content=True)
+    elif not hasattr(sys.modules["urllib3"].HTTPResponse, "read1"):  # before urllib3 2.2
+        whole = "content-length" in response.headers
+        yield from response.stream(_CHUNK_BYTES if whole else 1, decode_content=True)
     else:
         while data := response.read1(_CHUNK_BYTES, decode_content=True):
             yield data

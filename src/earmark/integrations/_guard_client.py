@@ -96,6 +96,8 @@ def _gemini(client: Any, meters: Sequence[Meter]) -> Any:
     named = {"httpx_client": sync, "httpx_async_client": asynchronous}
     ours._http_options = core._http_options.model_copy(update=named)
     ours._httpx_client, ours._async_httpx_client = sync, asynchronous
+    # Older versions do both even so.
+    ours._use_aiohttp, ours.close, ours.aclose = lambda: False, lambda: None, _leave_open
     ours._aiohttp_sessions, ours._authorized_session = {}, None
     ours._earmark_original = client  # it closes the connections when it is collected
     if not _allows_websockets(meters):
@@ -109,6 +111,9 @@ def _gemini(client: Any, meters: Sequence[Meter]) -> Any:
         elif getattr(value, "_api_client", None) is core:
             vars(guarded)[name] = type(value)(ours)
     return guarded
+
+
+async def _leave_open() -> None: ...
 
 
 def _bedrock(client: Any, meters: Sequence[Meter]) -> Any:
