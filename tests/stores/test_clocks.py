@@ -165,6 +165,14 @@ def test_a_grant_made_by_a_wrong_clock_lasts_for_the_rest_of_the_day(skewed, clo
     assert org.available_usd == 1
 
 
+def test_a_slow_clocks_entry_hides_no_gap_in_history(skewed):
+    org = skewed(0, keep_entries=2)
+    for tracker in (org, skewed(-DAY), org):
+        tracker.add(1)
+    spends, complete_from = org._store.spending(org._view, START - 1, None)
+    assert (len(spends), complete_from is None) == (1, False)
+
+
 def test_days_without_spend_age_no_record(skewed, clock):
     org = skewed(0, keep_days=3)
     for _ in range(4):

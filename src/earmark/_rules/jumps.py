@@ -1,4 +1,4 @@
-"""What a meter does when time jumps. Mirrored by `jumps.lua`.
+"""What a ledger and its meters do when time jumps. Mirrored by `jumps.lua`.
 
 A clock that is fast looks just like a long idle spell, so every jump is believed, but can be
 undone. What the meter counted is set aside. If time jumps back to there, that counts again, along
@@ -6,7 +6,7 @@ with what was spent meanwhile. So two clocks that disagree each see their own wi
 """
 
 from math import floor
-from typing import Final
+from typing import Final, NamedTuple
 
 from .meters import Aside, Meter, with_grant
 from .tally import Tally, excess, least
@@ -17,6 +17,33 @@ DOUBT: Final = 3600.0  # for this long after a jump forward, what it ended is no
 
 _PARTS: Final = 16
 _LATER_KEPT: Final = 2
+
+
+class Jumps(NamedTuple):
+    """What a ledger knows of its time's last jump in each direction."""
+
+    left: float = 0.0  # where it jumped forward from
+    doubted_until: float = 0.0  # until then, only what ended before `left` may be deleted
+    ahead: float = 0.0  # where it jumped back from
+    lag: float = 0.0  # and how far, until it returns
+
+    def followed_by(self, now: float, clock: float) -> tuple["Jumps", float]:
+        """With one more jump; and how much of that is a step back or its return."""
+        if clock < now:
+            return Jumps(self.left, 0.0, now, now - clock), clock - now
+        jumps = self
+        if clock >= self.doubted_until:
+            jumps = self._replace(left=now, doubted_until=clock + DOUBT)
+        if not self.lag or clock < self.ahead - SLACK:
+            return jumps, 0.0
+        return jumps._replace(lag=0.0), min(self.lag, clock - now) if now < self.ahead else 0.0
+
+    def trusted(self, now: float) -> float:
+        """The time up to which things may be deleted."""
+        return min(self.left, now) if now < self.doubted_until else now
+
+    def when_trusted(self, time: float, now: float) -> float:
+        return time if time <= self.trusted(now) else max(time, self.doubted_until)
 
 
 def follow(meter: Meter, seen: float, now: float, total: Tally, holding: bool) -> float | None:

@@ -7,12 +7,12 @@ scopes, holds and keys are kept; every decision is made here.
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterable, Sequence
-from typing import Final, NamedTuple, NoReturn
+from typing import Final, NoReturn
 
 from . import verdicts
 from .entries import DAY, Control, Kind, Note
 from .holds import ESTIMATED, RELEASED, SUCCEEDED, Ask, Hold, Link, View, needs_settling
-from .jumps import DOUBT, SLACK
+from .jumps import SLACK, Jumps
 from .limits import NO_CAP, Limits, overridden
 from .meters import NEVER
 from .scopes import Crossing, Reading, Scope, Shortfall
@@ -27,15 +27,6 @@ def effective(link: Link, scope: Scope, inherited: Limits | None) -> Limits:
     stored = scope.limits or inherited or ()
     limits = link.limits or stored
     return limits if scope.override is None else overridden(limits, scope.override, stored)
-
-
-class Jumps(NamedTuple):
-    """What a ledger knows of its time's last jump in each direction."""
-
-    left: float = 0.0  # where it jumped forward from
-    doubted_until: float = 0.0  # until then, only what ended before `left` may be deleted
-    ahead: float = 0.0  # where it jumped back from
-    lag: float = 0.0  # and how far, until it returns
 
 
 class Ledger(ABC):
@@ -86,7 +77,7 @@ class Ledger(ABC):
 
     @abstractmethod
     def _tidy(self, now: float) -> float:
-        """Drop the keys that have aged out by `trusted`, and return the next `due`."""
+        """Drop the keys that have aged out by a trusted time, and return the next `due`."""
 
     @abstractmethod
     def find(self, id: int) -> Hold | None: ...
@@ -220,33 +211,12 @@ class Ledger(ABC):
             self._look_up(view)
         return self.now
 
-    @property
-    def trusted(self) -> float:
-        """The time up to which things may be deleted: a jump forward may yet be undone."""
-        left, doubted_until, *_ = self.jumps
-        return min(left, self.now) if self.now < doubted_until else self.now
-
-    def when_trusted(self, time: float) -> float:
-        """When `trusted` will have reached `time`."""
-        return time if time <= self.trusted else max(time, self.jumps.doubted_until)
-
     # Parts of steps.
 
     def _jump(self, clock: float) -> None:
         """Follow a clock that is far from the ledger's time. Scopes follow when they are used."""
-        now, jumps, shift = self.now, self.jumps, 0.0
-        if clock < now:
-            jumps, shift = (
-                jumps._replace(doubted_until=0.0, ahead=now, lag=now - clock),
-                clock - now,
-            )
-        else:
-            if clock >= jumps.doubted_until:
-                jumps = jumps._replace(left=now, doubted_until=clock + DOUBT)
-            if jumps.lag and clock >= jumps.ahead - SLACK:
-                shift = min(jumps.lag, clock - now) if now < jumps.ahead else 0.0
-                jumps = jumps._replace(lag=0.0)
-        self.now, self.jumps = clock, jumps
+        self.jumps, shift = self.jumps.followed_by(self.now, clock)
+        self.now = clock
         if shift:  # no time has passed in such a jump, so each open hold keeps its age
             self.due = -NEVER
             for hold in self._all_open():

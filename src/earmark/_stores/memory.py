@@ -117,7 +117,7 @@ class _MemoryLedger(Ledger):
             heappush(self._used_keys, (use[1], name))
 
     def _tidy(self, now: float) -> float:
-        trusted = self.trusted
+        trusted = self.jumps.trusted(now)
         while self._used_keys and self._used_keys[0][0] <= trusted:
             _, name = heappop(self._used_keys)
             if self._keys.get(name, (0, NEVER))[1] <= trusted:
@@ -128,7 +128,7 @@ class _MemoryLedger(Ledger):
             self.scopes, self._keys = dict(self.scopes.items()), dict(self._keys.items())
             self.open, self._sorted = dict(self.open.items()), set(self._sorted)
             self._removed = 0
-        keys_due = self.when_trusted(self._used_keys[0][0]) if self._used_keys else NEVER
+        keys_due = self.jumps.when_trusted(self._used_keys[0][0], now) if self._used_keys else NEVER
         return min([keys_due, *(queue[0][0] for queue in (self._leases, self._reviews) if queue)])
 
     def recount(self) -> None:

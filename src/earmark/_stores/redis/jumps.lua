@@ -1,4 +1,4 @@
--- What a meter and a ledger do when time jumps. Mirrors `_rules/jumps.py`, and `Ledger._jump`.
+-- What a meter and a ledger do when time jumps. Mirrors `_rules/jumps.py`.
 
 local SLACK, DOUBT, PARTS, LATER_KEPT = 300, 3600, 16, 2
 

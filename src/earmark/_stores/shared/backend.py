@@ -6,7 +6,7 @@ from typing import Final, NamedTuple, Protocol
 
 from ..._rules.entries import Control
 from ..._rules.holds import Hold, Link, View
-from ..._rules.ledger import Jumps
+from ..._rules.jumps import Jumps
 from ..._rules.meters import NEVER
 from ..._rules.scopes import Crossing, Scope
 from ..._rules.tally import Tally

@@ -11,7 +11,7 @@ from typing import Any, Final
 
 from ..._rules.entries import DAY, Entry
 from ..._rules.holds import Ask, Hold, Link, View
-from ..._rules.ledger import Jumps
+from ..._rules.jumps import Jumps
 from ..._rules.limits import Caps, Limits
 from ..._rules.meters import Aside, Calendar, Meter, Rolling, new_meter
 from ..._rules.scopes import Scope, Stamps

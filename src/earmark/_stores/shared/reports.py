@@ -54,24 +54,30 @@ def spending(
     unwritten = (spend for note in ledger.notes for spend in spends(to_entry(note)))
     found = [s for s in unwritten if (since or 0) <= s.time < (NEVER if until is None else until)]
     days = (max(head.first_day, int(max(start, 0) // DAY)), int(min(stop // DAY, _LAST_DAY)))
-    cut: dict[Range, list[Spend] | None] = {}
-    for (first, last), part in _pieces(backend, *days) if ledger.stored else ():
+    cut: dict[Range, list[Spend]] = {}
+    for (first, last), totals in _pieces(backend, *days) if ledger.stored else ():
         within = start <= first and last <= stop
         if within and (zone is None or _date(first, zone) == _date(last - 1, zone)):
-            found += part
+            found += totals
         elif max(first, start) < min(last, stop):
-            cut[max(first, start), min(last, stop)] = part if within else None
-    if cut:
-        recorded, whole_after = _from_history(backend, head, min(cut)[0])
-        for (first, last), totals in cut.items():
-            whole = whole_after is None or whole_after < first
-            if whole_after is not None and not whole:
-                gaps.append(min(whole_after, last) if last < stop else whole_after)
-            if whole or totals is None:
-                found += [spend for spend in recorded if first <= spend.time < last]
-            else:
-                found += totals  # the right sum, though some of it belongs to the next day
+            cut[first, last] = totals
+    recorded, whole_after = _from_history(backend, head, min(cut)[0]) if cut else ([], None)
+    for (first, last), totals in cut.items():
+        part = [spend for spend in recorded if first <= spend.time < last]
+        edge = whole_after
+        # Once time has gone back, history is out of order, and only the sums can show a gap.
+        if edge is not None and head.jumps.ahead and _sums(part) != _sums(totals):
+            edge = max(edge, last)
+        if edge is not None and edge >= max(first, start):
+            gaps.append(min(edge, last) if last < stop else edge)
+            if start <= first and last <= stop:
+                part = totals  # the right sum, though some of it belongs to the next day
+        found += [spend for spend in part if start <= spend.time < stop]
     return Spending(found, max(gaps, default=None))
+
+
+def _sums(found: list[Spend]) -> tuple[int, int]:
+    return sum(spend.usd for spend in found), sum(spend.tokens for spend in found)
 
 
 def _date(time: float, zone: tzinfo) -> object:

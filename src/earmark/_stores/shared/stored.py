@@ -8,7 +8,8 @@ from typing import Final
 
 from ..._rules import restoring
 from ..._rules.entries import DAY
-from ..._rules.ledger import Jumps, Ledger
+from ..._rules.jumps import Jumps
+from ..._rules.ledger import Ledger
 from ..._rules.limits import read_span
 from ..._rules.meters import NEVER
 from ..._rules.scopes import Scope

@@ -224,7 +224,10 @@ class FileLedger(StoredLedger):
 
     def _tidy(self, now: float) -> float:
         if self._sweeping:
-            self._run("DELETE FROM keys WHERE ledger = ? AND until <= ?", (self._id, self.trusted))
+            self._run(
+                "DELETE FROM keys WHERE ledger = ? AND until <= ?",
+                (self._id, self.jumps.trusted(self.now)),
+            )
         self._recount = True
         return NEVER  # `save` finds the real one
 
@@ -245,7 +248,9 @@ class FileLedger(StoredLedger):
             self._run(query, (self._id, written - old.entries))
         if new_day or written // _ENTRIES_PER_LONG_TRIM != old.written // _ENTRIES_PER_LONG_TRIM:
             self._forget_holds(_LASTING, _LASTING_KEPT, NEVER)
-            self._forget_holds(_LASTING, SETTLED_KEPT, self.trusted - _LASTING_SECONDS)
+            self._forget_holds(
+                _LASTING, SETTLED_KEPT, self.jumps.trusted(self.now) - _LASTING_SECONDS
+            )
         if new_day:
             self._run("DELETE FROM totals WHERE ledger = ? AND day < ?", (self._id, first_day))
             self._run("DELETE FROM history WHERE ledger = ? AND day < ?", (self._id, first_day))
@@ -364,4 +369,4 @@ class FileLedger(StoredLedger):
             (self._id, OPEN),
         ).fetchone()
         lease, review, key = (NEVER if time is None else float(time) for time in times)
-        return min(lease, review, self.when_trusted(key))
+        return min(lease, review, self.jumps.when_trusted(key, self.now))
