@@ -80,8 +80,9 @@ async def test_a_body_with_a_digest_is_sent_as_it_came(caller, url, provider, bu
 
 async def test_a_refusal_is_typed_and_sends_nothing(caller, url, provider):
     with Run(0.001, meter=True):
-        with pytest.raises(BudgetExceededError):
+        with pytest.raises(BudgetExceededError) as caught:
             await caller.post(url, chat())
+        assert caught.value.status_code == 402  # so that no router retries it
         with pytest.raises(UnknownPriceError):
             await caller.post(url, chat(model="gpt-4o-mnii"))
     assert provider.requests == []

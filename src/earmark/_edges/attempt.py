@@ -14,6 +14,7 @@ from .._calls.run import active_run
 from .._metering.exchange import Exchange
 from .._metering.meter import Meter
 from .._metering.routing import exchange_for
+from .._rules.errors import EarmarkError
 from .._runtime.contexts import setting
 from .._runtime.drivers import BLOCKING, Driver
 from . import signing
@@ -21,6 +22,7 @@ from .attribution import met_request
 from .steps import result_of
 
 SUCCESS: Final = range(200, 300)
+PAYMENT_REQUIRED: Final = 402
 
 in_flight: ContextVar["Attempt | None"] = ContextVar("earmark_attempt", default=None)
 
@@ -136,6 +138,9 @@ async def meter(request: Request, meters: Sequence[Meter], *, guarded: bool = Fa
     try:
         exchange = await _admitted(request, meters, body)
     except Exception as refusal:
+        if isinstance(refusal, EarmarkError):
+            # LiteLLM takes an error with no status for a 500, and its router then backs off.
+            vars(refusal)["status_code"] = PAYMENT_REQUIRED
         return request.refuse(refusal)
     if exchange is None:
         return await request.send()

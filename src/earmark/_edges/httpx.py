@@ -13,7 +13,16 @@ from typing import Any, Final, NoReturn, Self, cast
 from .._metering.exchange import Exchange
 from .._runtime.drivers import ASYNC, BLOCKING, Driver, finish
 from . import aiohttp
-from .attempt import Request, Tap, in_flight, kinds_of, lowered, meter, settle_whole
+from .attempt import (
+    PAYMENT_REQUIRED,
+    Request,
+    Tap,
+    in_flight,
+    kinds_of,
+    lowered,
+    meter,
+    settle_whole,
+)
 from .attribution import meters_for, watching
 from .patching import Method, Patch, need_version
 from .steps import awaited, result_of
@@ -165,7 +174,10 @@ class HttpxRequest(Request):
         if found is None or "x-stainless-lang" not in self.headers:
             raise refusal
         response = mixed(_Refused, found[0].Response)(
-            402, headers={"x-should-retry": "false"}, content=b"{}", request=self._request
+            PAYMENT_REQUIRED,
+            headers={"x-should-retry": "false"},
+            content=b"{}",
+            request=self._request,
         )
         response.refusal = refusal
         return response
