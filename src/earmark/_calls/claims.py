@@ -19,8 +19,7 @@ from .._rules.tally import ALL_UNITS, CALL, ONE_OF_EACH, Tally, at_least_one
 from .._runtime.callables import checked_hook
 from .._runtime.drivers import DONE, Driver
 from .._runtime.log import log_failure, logger
-from . import payers
-from .payers import Payers, StoreAsk, StoreHold
+from .payers import Payers, StoreAsk, StoreHold, release_all, settle_each, take, take_all
 from .run import Run, bound_with_run
 from .waiting import Patience
 
@@ -82,8 +81,6 @@ class Claim:
         label: str,
         terms: Terms,
         run: Run | None,
-        *,
-        key: str | None = None,
         units: int = ALL_UNITS,
     ) -> None:
         self.payers = budgets if isinstance(budgets, Payers) else Payers(budgets)
@@ -91,7 +88,7 @@ class Claim:
         self.label = label
         self.terms = terms
         self.run = run
-        self.key = key
+        self.key: str | None = None
         self.units = units
         self.caller = enclosing_claim.get()
         self.holds: Sequence[StoreHold] = ()
@@ -130,12 +127,12 @@ class Claim:
         terms = self.terms
         if not terms.enforce:
             return self._shadow(driver, queues)
-        if terms.wait or adjust or (driver.offloads and self.payers.remote):
+        if terms.wait or adjust or (self.payers.remote and driver.offloads):
             return reserve_together(driver, [self], adjust, queues)
         for queue in queues:
             if not queue.try_enter(self):
                 return reserve_together(driver, [self], adjust, queues)
-        self.holds = payers.take(self._asks())
+        self.holds = take(self._asks())
         return DONE
 
     def _asks(self) -> list[StoreAsk]:
@@ -179,9 +176,9 @@ class Claim:
         charge = 0 if outcome & RELEASED else amount + CALL
         if charge and self.run is not None:
             self.run._charge(self.label, charge, outcome & ESTIMATED)
-        if driver.offloads and self.payers.remote and self.holds:
-            return driver.run(partial(payers.settle, self.holds, charge, outcome))
-        payers.settle(self.holds, charge, outcome)
+        if self.payers.remote and driver.offloads and self.holds:
+            return driver.run(partial(settle_each, self.holds, charge, outcome))
+        settle_each(self.holds, charge, outcome)
         return DONE
 
     async def trip(self, driver: Driver, trip: GuardTripped) -> None:
@@ -216,11 +213,6 @@ def open_claims(claim: Claim | None) -> Iterator[Claim]:
         if not claim.settled:
             yield claim
         claim = claim.caller
-
-
-def enclosing_holds() -> list[StoreHold]:
-    """What the guarded calls around the running code hold."""
-    return [held for claim in open_claims(enclosing_claim.get()) for held in claim.holds]
 
 
 def inside_priced_call() -> bool:
@@ -271,9 +263,9 @@ async def reserve_together(
 
 
 async def _take(driver: Driver, claims: Sequence[Claim], quiet: bool = False) -> None:
-    take = partial(payers.take_all, [claim._asks() for claim in claims], quiet)
+    taking = partial(take_all, [claim._asks() for claim in claims], quiet)
     offload = driver.offloads and any(claim.payers.remote for claim in claims)
-    taken = await driver.run(take, undo=payers.release_all) if offload else take()
+    taken = await driver.run(taking, undo=release_all) if offload else taking()
     for claim, holds in zip(claims, taken, strict=True):
         claim.holds = holds
 

@@ -93,7 +93,7 @@ def take(asks: Sequence[StoreAsk], quiet: bool = False) -> list[StoreHold]:
         for store, ask in asks:
             holds.append((store, store.reserve(ask, quiet)))
     except BaseException:
-        settle(holds, 0, RELEASED)
+        settle_each(holds, 0, RELEASED)
         raise
     return holds
 
@@ -118,7 +118,7 @@ def take_all(batch: Sequence[Sequence[StoreAsk]], quiet: bool) -> list[list[Stor
     return holds
 
 
-def settle(holds: Sequence[StoreHold], amount: Tally, outcome: int) -> None:
+def settle_each(holds: Sequence[StoreHold], amount: Tally, outcome: int) -> None:
     for store, hold in holds:
         try:
             store.settle(hold, amount, outcome)
@@ -128,4 +128,4 @@ def settle(holds: Sequence[StoreHold], amount: Tally, outcome: int) -> None:
 
 def release_all(batch: Iterable[Sequence[StoreHold]]) -> None:
     for holds in batch:
-        settle(holds, 0, RELEASED)
+        settle_each(holds, 0, RELEASED)

@@ -57,11 +57,11 @@ class SoftCap:
             self._gate.size += 1
 
     def leave(self, claim: Claim) -> None:
-        with self._gate.lock:
-            claim.soft = False
-            if self._underheld:
+        claim.soft = False
+        self._gate.leave(claim)
+        if self._underheld:
+            with self._gate.lock:
                 self._underheld = [other for other in self._underheld if other is not claim]
-            self._gate.leave(claim)
 
 
 def _queues_at(claim: Claim) -> list[tuple[Hashable, Clock | None]]:

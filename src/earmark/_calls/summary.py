@@ -69,11 +69,11 @@ class Spending:
         self._estimated: dict[str, Tally] = {}
 
     def add(self, label: str, amount: Tally, estimated: int) -> None:
-        charged = self._charged
-        if label not in charged:
-            label = label if len(charged) < _LABELS_KEPT else _OTHERS
-            charged.setdefault(label, 0)
-        charged[label] += amount
+        try:
+            self._charged[label] += amount
+        except KeyError:
+            label = label if len(self._charged) < _LABELS_KEPT else _OTHERS
+            self._charged[label] = self._charged.get(label, 0) + amount
         if estimated:
             self._estimated[label] = self._estimated.get(label, 0) + amount
 

@@ -5,7 +5,7 @@ from inspect import iscoroutinefunction, unwrap
 from typing import Any, Final
 
 from .._runtime.callables import Kind
-from .._runtime.drivers import ASYNC, BLOCKING, IMPATIENT, WouldBlock, finish
+from .._runtime.drivers import ASYNC, BLOCKING, DONE, IMPATIENT, WouldBlock, finish
 from .awaitables import abandon, awaited, is_awaitable, settle_later
 from .call import Call
 from .plan import Plan
@@ -21,7 +21,8 @@ def _plain(plan: Plan) -> Callable[..., Any]:
         nonlocal driver
         call = Call(plan, args, kwargs)
         try:
-            finish(call.admit(driver))
+            if (admitting := call.admit(driver)) is not DONE:
+                finish(admitting)
         except WouldBlock:
             return _coroutine(plan)(*args, **kwargs)
         try:
@@ -34,7 +35,8 @@ def _plain(plan: Plan) -> Callable[..., Any]:
             driver = IMPATIENT
             return settle_later(call, result)
         driver = BLOCKING
-        finish(call.returned(BLOCKING, result))
+        if (settling := call.returned(BLOCKING, result)) is not DONE:
+            finish(settling)
         return result
 
     return guarded

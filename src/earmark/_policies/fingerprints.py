@@ -6,9 +6,10 @@ from collections.abc import Hashable
 from itertools import count
 from typing import Any, Final
 
-from .values import BackEdge, Opaque, Shape, fold
+from .values import BackEdge, Opaque, Shape, container, fold
 
 _SHORT: Final = 200
+_FEW_PARTS: Final = 64
 _serials: dict[int, tuple[object, int]] = {}
 _next_serial = count(1)
 
@@ -20,12 +21,36 @@ class Digest(bytes):
 
 
 def fingerprint(values: tuple[Any, ...]) -> Hashable:
-    """Short, plain values are their own fingerprint, which saves hashing them."""
+    """For this process only. A few plain parts are listed, which costs far less than a digest."""
     for value in values:
         kind = type(value)
         if not ((kind is str and len(value) < _SHORT) or kind is int or value is None):
-            return digest(values)
+            try:
+                return _listed(values) or digest(values)
+            except (ValueError, RuntimeError):  # a container that cannot be read
+                return digest(values)
     return values
+
+
+def _listed(values: tuple[Any, ...]) -> tuple[object, ...] | None:
+    """The parts, breadth first, with a container's kind and length in its place."""
+    parts = list(values)
+    for place, part in enumerate(parts):
+        kind = type(part)
+        if kind is str:
+            if len(part) >= _SHORT:
+                from hashlib import sha256
+
+                parts[place] = sha256(part.encode(errors="surrogatepass")).digest()
+        elif kind is float or kind is bool:
+            parts[place] = (repr(part),)
+        elif kind is not int and part is not None:
+            shape = container(part)
+            if shape is None or shape.group or len(parts) + len(shape.parts) > _FEW_PARTS:
+                return None
+            parts[place] = shape.kind, len(shape.parts)
+            parts += shape.parts
+    return tuple(parts)
 
 
 def digest(value: object) -> Digest:

@@ -5,7 +5,7 @@ their order and number do not matter. A loop is a cycle of rounds that has repea
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from itertools import chain, groupby
+from itertools import chain, groupby, islice
 from operator import attrgetter
 from typing import Final, NamedTuple
 
@@ -22,6 +22,8 @@ PROGRESS: Final = object()
 
 _WIDEST_ROUND: Final = 256  # under steady load, calls overlap without end
 _CALLS_SHOWN: Final = 16
+
+_KEY, _ROUND, _BY_MODEL = attrgetter("key"), attrgetter("round"), attrgetter("by_model")
 
 _shared = SharedLock()
 
@@ -46,15 +48,8 @@ class Step:
     """A call, together with the identical calls that overlapped it."""
 
     __slots__ = (
-        "by_model",
-        "given",
-        "history",
-        "key",
-        "name",
-        "outcome",
-        "ran",
-        "round",
-        "running",
+        *("key", "name", "given", "outcome", "by_model", "ran"),
+        *("history", "round", "running"),
     )
     history: "History"
     round: int
@@ -80,21 +75,15 @@ def _shortest_cycle(
     newest_first: Iterator[Sequence[Step]], rule: LoopRule, repeats: int
 ) -> LoopDetectedError | None:
     """Reads no further back than it must, since a busy history is long."""
-    rounds: list[Sequence[Step]] = []
-    keys: list[set[Hashable]] = []
-
-    def reaches(back: int) -> bool:
-        while (
-            len(rounds) <= back <= rule.window and (round := next(newest_first, None)) is not None
-        ):
-            rounds.append(round)
-            keys.append({step.key for step in round})
-        return back < len(rounds)
-
-    for length in range(1, rule.max_cycle_len + 1):
+    rounds = list(islice(newest_first, rule.max_cycle_len + 1))
+    keys = [set(map(_KEY, round)) for round in rounds]
+    for length in range(1, len(rounds)):
         run, needed = length, length * repeats  # `run` is how many rounds follow the cycle
-        while reaches(run) and keys[run] and keys[run] == keys[run - length]:
+        while run < len(keys) and keys[run] == keys[run - length] and keys[run]:
             run += 1
+            if len(keys) == run <= rule.window and (round := next(newest_first, None)) is not None:
+                rounds.append(round)
+                keys.append(set(map(_KEY, round)))
         if run > rule.window:
             return _loop_error(rounds[:length][::-1], run // length)
         if run >= needed and not (rule.by_outcome and _progressed(rounds[:needed], length)):
@@ -202,7 +191,7 @@ class History:
     def _find(self, new: Sequence[Step], rule: LoopRule) -> LoopDetectedError | None:
         """Judge `new` after the steps so far, and then as if no model step had come between."""
         loop = _shortest_cycle(_rounds(chain(new, reversed(self.steps))), rule, rule.repeats)
-        if loop is None:
+        if loop is None and any(map(_BY_MODEL, self.steps)):
             # If the new call is a model step itself, its guard's other calls are part of its story.
             earlier = (self._latest.get(step.key, step) for step in new)
             own = {step.name for step in earlier if step.by_model}
@@ -308,4 +297,4 @@ class History:
 
 
 def _rounds(newest_first: Iterable[Step]) -> Iterator[list[Step]]:
-    return (list(round)[::-1] for _, round in groupby(newest_first, attrgetter("round")))
+    return (list(round)[::-1] for _, round in groupby(newest_first, _ROUND))

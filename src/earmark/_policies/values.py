@@ -1,6 +1,7 @@
 """Walks any Python value in linear time, however deep, shared or self-referring it is."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from types import BuiltinFunctionType, FunctionType, MappingProxyType, ModuleType
 from typing import Any, Final, NamedTuple, TypeVar
 
@@ -64,7 +65,7 @@ def fold(value: object, leaf: Callable[[Any], T], join: Callable[[Shape, list[T]
                     results.append(done.setdefault(key, leaf(part)))
                     continue
                 entered[key] = len(entered)
-                if (shape := _container(part)) is None:
+                if (shape := container(part)) is None:
                     shape, objects = _object(part), objects + 1
                     if objects > _MAX_OBJECTS:
                         raise Endless(f"an argument has more than {_MAX_OBJECTS:,} objects")
@@ -79,16 +80,16 @@ def fold(value: object, leaf: Callable[[Any], T], join: Callable[[Shape, list[T]
             results = outer
 
 
-def _container(value: Any) -> Shape | None:
+def container(value: Any) -> Shape | None:
+    """The parts of a built-in container."""
     kind = type(value)
     if kind is list or kind is tuple:
         return Shape(kind.__name__, tuple(value))
     if kind is dict or kind is MappingProxyType:
         items = list(value.items())
-        named = all(type(key) is str for key, _ in items)
-        if named:
+        if named := {type(key) for key, _ in items} <= {str}:
             items.sort()  # keys are unique, so values are never compared
-        return Shape("dict", [part for item in items for part in item], 0 if named else 2)
+        return Shape("dict", list(chain.from_iterable(items)), 0 if named else 2)
     if kind is set or kind is frozenset:
         return Shape("set", tuple(value), 1)
     if kind is bytearray or kind is memoryview:
