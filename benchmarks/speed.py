@@ -1,9 +1,11 @@
 """Time per call, against a bare wrapper and against other budget libraries.
 
-python benchmarks/speed.py [memory] [threads] [sdk] [async] [flat] [sqlite] [redis] [import]
+python benchmarks/speed.py [memory] [arguments] [threads] [sdk] [async] [flat] [sqlite] [redis]
+                           [import]
 """
 
 import asyncio
+import itertools
 import statistics
 import subprocess
 import sys
@@ -105,6 +107,23 @@ def memory():
 
 def ratio(name, value):
     print(f"  {name:<59}{value:>9.2f}x", flush=True)
+
+
+def arguments():
+    text, numbers = "word " * 400, itertools.count()
+    echo, poll = guarded(loop=True), guarded(lambda job: next(numbers), loop=True)
+    calls = {
+        "a number": echo,
+        "2,000 characters": lambda number: echo(f"{text}{number}"),
+        "a small dict": lambda number: echo({"query": "cats", "tags": ["a", "b"], "page": number}),
+        "one of 13 numbers, in turn": lambda number: echo(number % 13),
+        "the same 8 times, with new results": lambda number: poll(number // 8),
+    }
+    batches = {
+        name: inside(lambda: earmark.Run(ROLLING), calling(fn)) for name, fn in calls.items()
+    }
+    times = compare(batches, calls=500, clock=time.process_time)
+    show("With loop=True in a Run, by the call's argument and result (CPU)", times)
 
 
 def threads():
@@ -222,6 +241,7 @@ def importing():
 
 PARTS = {
     "memory": memory,
+    "arguments": arguments,
     "threads": threads,
     "sdk": sdk,
     "async": in_a_loop,

@@ -72,17 +72,31 @@ SHAPES = {
 def test_any_value_is_known_by_its_content(shape):
     make = SHAPES[shape]
     assert digest(make(1)) == digest(make(1)) != digest(make(2))
+    assert fingerprint((make(1),)) == fingerprint((make(1),)) != fingerprint((make(2),))
     assert size_in_bytes(make(1)) >= 0
 
 
 def test_key_order_makes_no_difference():
     assert digest({"a": {"x": 1, "y": 2}, 3: 4}) == digest({3: 4, "a": {"y": 2, "x": 1}})
+    assert fingerprint(({"x": 1, "y": [2]},)) == fingerprint(({"y": [2], "x": 1},))
     assert digest(OrderedDict(a=1, b=2)) == digest(OrderedDict(b=2, a=1))
 
 
 def test_lookalikes_differ():
     values = [1, 1.0, True, "1", b"1", [1], (1,), {1}, None, "None", ["a", "b"], ["ab"], [], {}]
     values += [{"a": 1, "b": 2}, {"a": 2, "b": 1}, {1: 2}, {2: 1}, [[1], 2], [1, [2]]]
+    values += [
+        "1.0",
+        ("1.0",),
+        "True",
+        ("list", 0),
+        ["a", 1],
+        {"a": 1},
+        0.0,
+        -0.0,
+        [[], []],
+        [[[]]],
+    ]
     assert len({fingerprint((value,)) for value in values}) == len(values)
 
 
@@ -110,3 +124,4 @@ plain = st.recursive(
 def test_digests_are_equal_exactly_when_values_are(one, other):
     assert digest(one) == digest(copy.deepcopy(one))
     assert (digest(one) == digest(other)) == (one == other)
+    assert (fingerprint((one,)) == fingerprint((other,))) == (one == other)

@@ -24,10 +24,13 @@ def is_awaitable(kind: type) -> bool:
 async def awaited(call: Call, awaitable: Awaitable[Any] | None = None) -> Any:
     """Await the call's function, or the awaitable that it has already returned, and settle."""
     try:
-        with call:
+        call.resume()
+        try:
             if awaitable is None:
                 awaitable = call.plan.fn(*call.args, **call.kwargs)
             result = await awaitable
+        finally:
+            call.suspend()
     except GeneratorExit:
         abandon(call)
         raise

@@ -31,7 +31,7 @@ _NO_BUDGET: Final = (
 
 
 class Call:
-    """Admit it, run its function inside `with call:`, and then say that it returned or raised."""
+    """Admit it, run its function from `resume` to `suspend`, and say that it returned or raised."""
 
     __slots__ = (
         *("plan", "args", "kwargs", "claim"),
@@ -69,7 +69,8 @@ class Call:
 
     def check(self) -> None:
         """Work out who pays what, and make every check that needs no store."""
-        plan, claim, args, kwargs = self.plan, self.claim, self.args, self.kwargs
+        plan, claim = self.plan, self.claim
+        args, kwargs = self.args, self.kwargs
         if claim.run is not None:
             claim.check_halt()
         elif plan.needs_run:
@@ -101,9 +102,9 @@ class Call:
             await report(driver, [self.claim], error)
         raise error
 
-    # Running. A generator is entered again for each item.
+    # Running. A generator is resumed again for each item.
 
-    def __enter__(self) -> None:
+    def resume(self) -> None:
         if self.plan.new_run is not None:
             if self._own_run is None:
                 outer, per_run = self.claim.run, self.plan.per_run
@@ -112,7 +113,7 @@ class Call:
             self._own_run.resume()
         self._token = enclosing_claim.set(self.claim)
 
-    def __exit__(self, kind: object, error: object, trace: object) -> None:
+    def suspend(self) -> None:
         restore(self._token)
         if self._own_run is not None:
             self._own_run.suspend()

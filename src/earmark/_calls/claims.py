@@ -6,9 +6,10 @@ that has nothing to wait for is over when it returns, and gives `DONE`.
 
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import partial
 from inspect import isawaitable, iscoroutine
-from typing import Literal, NamedTuple, Protocol, TypeAlias, cast
+from typing import Literal, Protocol, TypeAlias, cast
 
 from .._policies.tracker import BudgetTracker
 from .._rules.amounts import to_seconds
@@ -31,7 +32,8 @@ Adjust: TypeAlias = Callable[[BudgetExceededError, bool], Tally | Literal["wait"
 enclosing_claim: ContextVar["Claim | None"] = bound_with_run
 
 
-class Terms(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Terms:
     """What happens when a claim does not fit, and who hears of it."""
 
     wait: float

@@ -37,20 +37,21 @@ class Patience:
 
     def may_wait(self, refusal: BudgetExceededError, callers: Iterable[Hold]) -> bool:
         """Whether time is left, and there is more to wait for than the call's own callers."""
-        own = _held_by(callers, refusal)
+        own = held_by(callers, refusal)
         only_own = own and _count(refusal.reserved, refusal) <= own and not refusal.retry_after
         return self.left() > 0 and not only_own
 
 
 def _blocked_by(callers: Iterable[Hold], refusal: BudgetExceededError) -> bool:
     """Whether the call could only fit once its own callers, who are waiting for it, had settled."""
-    if not (own := _held_by(callers, refusal)):
+    if not (own := held_by(callers, refusal)):
         return False
     spent = 0 if refusal.retry_after else refusal.spent  # spend that rolls off is not in the way
     return own + (_count(refusal.requested, refusal) or 1) > _count(refusal.cap - spent, refusal)
 
 
-def _held_by(holds: Iterable[Hold], refusal: BudgetExceededError) -> int:
+def held_by(holds: Iterable[Hold], refusal: BudgetExceededError) -> int:
+    """How much `holds` have in the scope and unit that refused."""
     return sum(
         unpack(hold.ask.amount)[UNITS.index(refusal.unit)]
         for hold in holds

@@ -26,8 +26,11 @@ def _plain(plan: Plan) -> Callable[..., Any]:
         except WouldBlock:
             return _coroutine(plan)(*args, **kwargs)
         try:
-            with call:
+            call.resume()
+            try:
                 result = fn(*args, **kwargs)
+            finally:
+                call.suspend()
         except BaseException as error:
             finish(call.raised(BLOCKING, error))
             raise
@@ -59,8 +62,11 @@ def _generator(plan: Plan) -> Callable[..., Any]:
             inner = plan.fn(*args, **kwargs)
             step, sent = inner.send, None
             while True:
-                with call:
+                call.resume()
+                try:
                     item = step(sent)
+                finally:
+                    call.suspend()
                 try:
                     step, sent = inner.send, (yield items.add(item))
                 except GeneratorExit:
@@ -91,8 +97,11 @@ def _async_generator(plan: Plan) -> Callable[..., Any]:
             inner = plan.fn(*args, **kwargs)
             step, sent = inner.asend, None
             while True:
-                with call:
+                call.resume()
+                try:
                     item = await step(sent)
+                finally:
+                    call.suspend()
                 try:
                     step, sent = inner.asend, (yield items.add(item))
                 except GeneratorExit:

@@ -1,6 +1,7 @@
 """The options that every way of metering takes, checked."""
 
 from collections.abc import Awaitable, Mapping, Sequence
+from dataclasses import replace
 from functools import reduce
 from inspect import isawaitable
 from typing import Any, Final, TypedDict
@@ -68,7 +69,7 @@ class Settings:
         # The default wait is only for other requests' holds, and never for spend to roll off.
         self.waits_for_spend = terms.wait > 0
         if self.fit and given("wait") is None:
-            terms = terms._replace(wait=_FIT_WAIT_SECONDS)
+            terms = replace(terms, wait=_FIT_WAIT_SECONDS)
         self.terms = terms
 
     def table(self, provider: str | None, batch: bool = False) -> Table:

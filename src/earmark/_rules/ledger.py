@@ -133,7 +133,11 @@ class Ledger(ABC):
     def settle(self, clock: float, hold: Hold, amount: Tally, how: int) -> None:
         """Commit `hold` at `amount`, or release it."""
         ask = hold.ask
-        now = self.tick(clock, ask.view)
+        now = self.now  # as in `reserve`
+        if now <= clock < self.due and clock - now <= SLACK and ask.view.stamp is self.stamp:
+            self.now = now = clock
+        else:
+            now = self.tick(clock, ask.view)
         if hold.state == "held":
             del self.open[hold.id]
             self.settled.append(hold)
