@@ -176,3 +176,9 @@ def test_a_guarded_client_fits_only_if_asked_to_or_inside_a_metered_run(provider
         assert ask()
         with pytest.raises(BudgetExceededError):
             ask(fit=False)
+
+
+def test_a_refused_image_is_said_to_be_mostly_output(provider):
+    client = guard_client(Sdk("responses", sync=True).client(provider.url), budget=0.02)
+    with pytest.raises(BudgetExceededError, match=r"\$0.010\d+ for input and \$0.32 for output"):
+        client.images.generate(model="gpt-image-1", prompt="A cat.")

@@ -255,3 +255,59 @@ def test_other_processes_on_the_store_settle_them_once(server, shared_store):
     client.responses.retrieve("resp_1")
     read_results(client)
     assert books(team) == (RESPONSE_USD + 2 * OPENAI_LINE_USD, 0)
+
+
+def test_a_batch_that_is_found_in_a_list_is_settled_by_its_results(server, budget):
+    done = server.routes["GET /v1/batches/batch_1"]
+    server.routes["GET /v1/batches"] = {"data": [{"id": "other", "status": "failed"}, done]}
+    client = connect(server, budget=(tracker := budget(10)))
+    submit(client)
+    for _ in range(2):
+        client.files.content(client.batches.list().data[1].output_file_id).read()
+        assert books(tracker) == (2 * OPENAI_LINE_USD, 0)
+
+
+def test_a_batch_of_images_is_charged_at_the_rate_for_images(server):
+    body = {"model": "gpt-image-1.5", "prompt": "A cat."}
+    made = {"data": [], "usage": {"input_tokens": 0, "output_tokens": 1000}}
+    server.routes["GET /v1/files/file-out/content"] = lines({"response": {"body": made}})
+    client = connect(server, budget=(budget := BudgetTracker(10)))
+    submit(client, lines({"custom_id": "a", "url": "/v1/images/generations", "body": body}))
+    read_results(client)
+    assert books(budget) == (1000 * 32e-6 / 2, 0)
+
+
+def test_a_background_response_that_our_limit_cut_short_is_reported(server):
+    cut = {"status": "incomplete", "incomplete_details": {"reason": "max_output_tokens"}}
+    server.routes["GET /v1/responses/resp_1"] = DONE | cut
+    warnings = []
+    client = connect(server, budget=0.2, fit=True, on_warn=warnings.append)
+    start_response(client, max_output_tokens=100_000)
+    client.responses.retrieve("resp_1")
+    sent = json.loads(server.received[0])["max_output_tokens"]
+    assert [(w["reason"], w["tokens"]) for w in warnings] == [("budget", sent)]
+
+
+def test_a_request_that_continues_a_background_response_is_held_from_its_size(server):
+    client = connect(server, budget=(budget := BudgetTracker(10)))
+    start_response(client)
+    client.responses.retrieve("resp_1")
+    start_response(client, previous_response_id="resp_1", max_output_tokens=100)
+    assert 21_200 < budget.holds()[0].tokens < 21_500
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({"conversation": "conv_1"}, {"conversation": "conv_1", "model": "o3"}),
+        ({}, {"previous_response_id": "resp_1", "model": "gpt-4.1"}),
+    ],
+)
+def test_kept_context_is_never_held_below_the_size_it_was_seen_to_have(server, first, second):
+    usage = {"input_tokens": 150_000, "output_tokens": 100}
+    server.routes["POST /v1/responses"] = response("completed", usage=usage)
+    client = connect(server, budget=(budget := BudgetTracker(10)))
+    client.responses.create(model="o3", input="Read.", **first)
+    server.routes["POST /v1/responses"] = response("queued")
+    client.responses.create(input="Go on.", max_output_tokens=100, background=True, **second)
+    assert budget.holds()[0].tokens > 150_200

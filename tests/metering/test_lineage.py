@@ -139,3 +139,22 @@ def test_only_so_many_are_remembered():
         recent.put(number, number)
     assert 10 <= sum(recent.get(number) is not None for number in range(1, 101)) <= 20
     assert all(recent.get(number) for number in range(91, 101))
+
+
+def test_tools_that_were_off_are_held_for_when_they_are_on_again(provider, hold_after):
+    provider.script(Reply(input_tokens=100))
+    tools = {"tools": [{"name": "search", "description": "x" * 5000, "input_schema": {}}]}
+    assert 6100 < hold_after(tools, {**tools, "tool_choice": {"type": "none"}}) < 6400
+
+
+def test_a_count_taken_with_our_own_message_added_is_not_trusted(provider):
+    provider.script(Reply(input_tokens=100))
+    budget = BudgetTracker(10)
+    budget.add(8)
+    with Run(budget, meter={"warn_model": True}):
+        agent = CHATS[0](provider, limit=50, task=LONG)
+        for _ in range(3):
+            agent.step()
+            agent.say("Go on.")
+    _, after_ours, later = held(budget)
+    assert after_ours.tokens > 42_000 and later.tokens < 12_000

@@ -32,6 +32,12 @@ async def settle_by(
     return bill if whole else None
 
 
+async def warn_cut_short(driver: Driver, claim: Claim, limit: int) -> None:
+    why = "the output limit that the budget could pay for"
+    message = f"the reply of {printable(claim.label)} was cut short at {limit:,} tokens, {why}"
+    await claim.warn(driver, "budget", message, tokens=limit)
+
+
 async def warn_left_out(driver: Driver, claim: Claim, left_out: Iterable[str]) -> None:
     if parts := ", ".join(left_out):
         message = f"the charge for {printable(claim.label)} leaves out {parts}: no price is known"

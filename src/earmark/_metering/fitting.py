@@ -38,6 +38,7 @@ class Fitting:
         editable: bool,
     ) -> None:
         self.request, self._bound, self._price = request, bound, price
+        self._editable, self._told = editable, False
         self._claim, self._allowance, self._settings = claim, allowance, settings
         self.shrinks = settings.fit and editable and request.generates
         talks = bool(request.messages or request.continues)
@@ -57,7 +58,15 @@ class Fitting:
         self.last_because, self.may_wrap_up = because, False
         self._replace(self.request.with_message(self._settings.wrap_up or "").without_tools())
 
+    def unreported_input(self, reported: int) -> int:
+        """How much more than was `reported` the caller's own messages may count for later."""
+        if not self._told:
+            return self.request.unreported_input()
+        # After a user's message a provider may drop earlier thinking, which returns without ours.
+        return max(0, unpack(self._bound.at(0))[1] - reported)
+
     def _replace(self, request: Request) -> None:
+        self._told = True
         self.request, self._bound = request, self._price(request, self._allowance)
         self._ask(None)
 
@@ -134,7 +143,10 @@ class Fitting:
             return
         hold, prompt = (unpack(self._bound.at(limit))[unit] for limit in (self.lowered, 0))
         parts = f"The hold is {figure(unit, prompt)} for input"
-        if self.request.generates:
+        if not self.request.generates and (fixed := unpack(self._bound.fixed_output())[unit]):
+            parts = f"The hold is {figure(unit, hold - fixed)} for input"
+            parts += f" and {figure(unit, fixed)} for output"
+        elif self.request.generates:
             limit = self.lowered or self.request.output_limit
             allowed = "with no output limit" if limit is None else f"at a limit of {limit:,} tokens"
             parts += f" and {figure(unit, hold - prompt)} for output, {allowed}"
@@ -147,9 +159,9 @@ class Fitting:
     def _cures(self, unit: int, room: int) -> list[str]:
         request, cures = self.request, []
         if request.generates and (limit := self._largest(unit, room, 1, self._own_limit)):
-            if limit >= request.least_limit and not self._settings.fit:
+            if limit >= request.least_limit and self._editable and not self._settings.fit:
                 cures.append("pass fit=True")
-            own = request.output_limit is not None
+            own = request.output_limit is not None or not self._editable
             setting = "its output limit (such as max_tokens)" if own else "max_output_tokens"
             cures.append(f"set {setting} to {limit:,} or less")
         nothing = replace(self._allowance, media_tokens=0, tool_tokens=0, searches=0)

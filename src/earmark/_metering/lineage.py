@@ -8,7 +8,7 @@ import marshal
 from collections.abc import Hashable, Sequence
 from typing import Any, Final, NamedTuple
 
-from .apis import Bill, Request
+from .apis import Bill, Reply, Request
 from .pricing.bounds import Known
 from .pricing.json import part
 from .recent import Recent
@@ -22,10 +22,15 @@ _LARGEST_MARKER: Final = 128  # bytes; anything larger under such a name is the 
 class _Answered(NamedTuple):
     input: int
     output: int
+    items: tuple[int, ...]
     parent: Hashable
+
+    def covering(self, messages: int) -> Known:
+        return Known(messages, self.input, self.output, self.items)
 
 
 _answered: Recent[_Answered] = Recent(_REQUESTS_KEPT)
+_kept: Recent[int] = Recent(_REQUESTS_KEPT)  # the last size seen of what a provider keeps
 # Only a prefix with the length and the last message of a remembered request is worth hashing.
 _lengths: Recent[int] = Recent(_REQUESTS_KEPT)  # for each setup, a bit for each length
 _endings: Recent[bool] = Recent(_REQUESTS_KEPT)
@@ -37,19 +42,23 @@ class Lineage:
     key       names this request; `None` if it cannot be extended by adding messages
     parent    names the longest earlier request that it extends, or the reply that it continues
     known     the size of that one, or of this very request if it was answered before
+    kept      failing that, the size that the context which it continues was last seen to have
     """
 
-    __slots__ = ("_count", "_ending", "_origin", "_setup", "key", "known", "parent")
+    __slots__ = ("_count", "_ending", "_origin", "_setup", "kept", "key", "known", "parent")
 
     def __init__(self, request: Request, server: str) -> None:
         self._origin = (server, request.model)  # another model counts tokens in another way
         self.key: Hashable = None
         self.parent: Hashable = None
         self.known: Known | None = None
+        self.kept = 0
         if request.continues is not None:
             self.parent = self.named(request.continues)
             if size := _answered.get(self.parent):
-                self.known = Known(0, size.input, size.output)
+                self.known = size.covering(0)
+            else:
+                self.kept = _kept.get((server, hash(request.continues))) or 0
         elif request.messages:
             try:
                 self._trace(request)
@@ -67,7 +76,7 @@ class Lineage:
         self._ending = hash((self._setup, count, _bytes(messages[-1])))
         self.key = self._ending, hash(whole)
         if same := _answered.get(self.key):
-            self.parent, self.known = same.parent, Known(count, same.input, same.output)
+            self.parent, self.known = same.parent, same.covering(count)
             return
         counts = _lengths.get(self._setup) or 0
         for _ in range(_MOST_TRIES):
@@ -78,19 +87,22 @@ class Lineage:
             if _endings.get(ending):
                 key = ending, hash(_bytes(messages[:count]))
                 if earlier := _answered.get(key):
-                    self.parent, self.known = key, Known(count, earlier.input, earlier.output)
+                    self.parent, self.known = key, earlier.covering(count)
                     return
 
-    def remember(self, bill: Bill, reply_id: str | None) -> None:
+    def remember(self, bill: Bill, reply: Reply, unreported: int = 0) -> None:
+        """`unreported` is how much more the same messages may count for in a later request."""
         if bill.input:
-            size = _Answered(bill.input, bill.output, self.parent)
+            size = _Answered(bill.input + unreported, bill.output, reply.items, self.parent)
             if self.key is not None:
                 _lengths.put(self._setup, (_lengths.get(self._setup) or 0) | 1 << self._count)
                 _endings.put(self._ending, True)
                 _answered.put(self.key, size)
             # Not a conversation's id: others can add to a conversation, but not to a reply.
-            if reply_id is not None:
-                _answered.put(self.named(reply_id), size)
+            if reply.id is not None:
+                _answered.put(self.named(reply.id), size)
+                kept = reply.conversation or reply.id
+                _kept.put((self._origin[0], hash(kept)), bill.input + bill.output)
 
 
 def _bytes(value: Any) -> bytes:

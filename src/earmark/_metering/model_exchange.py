@@ -1,6 +1,7 @@
 """A model request's way through: the checks before it, its hold, and the cost of its reply."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Final
@@ -11,14 +12,15 @@ from .._rules.names import printable
 from .._runtime.drivers import Driver
 from . import running_low
 from .apis import Reply, Request
-from .billing import settle_by
+from .billing import settle_by, warn_cut_short
 from .conversations import Conversation
-from .exchange import Exchange, Outgoing
+from .exchange import NO_HEADERS, Exchange, Outgoing
 from .fitting import Fitting
 from .late.jobs import Job, defer
 from .lineage import Lineage
 from .own_holds import stream_closed, stream_opened
-from .pricing.bounds import Allowance, Bound, Known
+from .pricing.bounds import Allowance, Bound
+from .pricing.json import MOST_TOKENS
 from .pricing.table import Table
 from .recent import Recent
 
@@ -48,7 +50,7 @@ class ModelExchange(Exchange):
                 longest = max(max(meter.outputs.copy(), default=0) for meter in outgoing.meters)
                 if longest > allowance.output_tokens:
                     allowance = replace(allowance, output_tokens=longest)
-        price = partial(_bound, self._table, self._lineage.known)
+        price = partial(_bound, self._table, self._lineage)
         bound = price(request, allowance)
         super().__init__(outgoing.claim(bound.at(None), request.model, self._given.body))
         self._fitting = Fitting(self.claim, request, bound, price, allowance, settings, editable)
@@ -150,11 +152,12 @@ class ModelExchange(Exchange):
         self._prepare(asks_usage=False)
         return True
 
-    def answered(self, content_type: str) -> None:
+    def answered(self, content_type: str, headers: Mapping[str, str] = NO_HEADERS) -> None:
         if self._rejected:  # so it was our question that the server disliked
             _strict.put(self._server, True)
         listen = self._conversation is not None
         self._reply = self._sent.reader(content_type, hide_usage=self.filters, listen=listen)
+        self._reply.read_headers(headers)
         stream_opened(self.claim)
 
     def feed(self, chunk: bytes) -> bytes:
@@ -190,7 +193,8 @@ class ModelExchange(Exchange):
             await claim.settle(driver, claim.amount, ESTIMATED)
         elif reply.pending is not None:
             self._deferred, outgoing = True, self._outgoing
-            job = Job.of(outgoing, claim, self._given.model)
+            job = Job.of(outgoing, claim, self._given.asked())
+            job = job._replace(lineage=self._lineage, lowered=self._fitting.lowered)
             await defer(driver, outgoing, reply.pending, job)
         else:
             await self._charge(driver, reply)
@@ -201,17 +205,17 @@ class ModelExchange(Exchange):
             self._conversation.answered(reply, self._fitting.last_because)
         bill = await settle_by(driver, claim, reply, self._table, reply.whole)
         if bill is not None:
-            self._lineage.remember(bill, reply.id)
+            self._lineage.remember(bill, reply, self._fitting.unreported_input(bill.input))
             for meter in self._outgoing.meters:
                 meter.outputs.append(min(bill.output, 10**9))
         if reply.cut_short and (limit := self._fitting.lowered) is not None:
-            why = "the output limit that the budget could pay for"
-            message = f"the reply of {self._name} was cut short at {limit:,} tokens, {why}"
-            await claim.warn(driver, "budget", message, tokens=limit)
+            await warn_cut_short(driver, claim, limit)
 
 
-def _bound(table: Table, known: Known | None, request: Request, allowance: Allowance) -> Bound:
-    return request.bound(table, allowance, known)
+def _bound(table: Table, lineage: Lineage, request: Request, allowance: Allowance) -> Bound:
+    if lineage.kept > allowance.context_tokens:
+        allowance = replace(allowance, context_tokens=min(lineage.kept, MOST_TOKENS))
+    return request.bound(table, allowance, lineage.known)
 
 
 def _overrun(because: GuardTripped) -> GuardTripped:

@@ -9,7 +9,7 @@ from .._rules.amounts import to_tally
 from .._rules.errors import UnknownPriceError
 from .apis import Body, Endpoint, find
 from .exchange import Exchange, Outgoing, Unheld
-from .late.batches import BatchLookup, Results, Submission, Upload
+from .late.batches import BatchList, BatchLookup, Results, Submission, Upload
 from .late.jobs import may_know
 from .late.lookups import Lookup, ResponseLookup
 from .meter import Meter, settings_of
@@ -19,7 +19,8 @@ from .model_exchange import ModelExchange
 _LATE: Final = {
     "GET": re.compile(
         r"/(?:responses/(?P<response>[^/]+)|(?<!/messages/)batches/(?P<batch>[^/]+)"
-        r"|files/(?P<file>[^/]+)/content|messages/batches/(?P<results>[^/]+)/results)/?$"
+        r"|files/(?P<file>[^/]+)/content|messages/batches/(?P<results>[^/]+)/results"
+        r"|(?<!/messages/)(?P<list>batches))/?$"
     ),
     "POST": re.compile(
         r"/(?:responses/(?P<response>[^/]+)/cancel|(?<!/messages/)batches/(?P<batch>[^/]+)/cancel"
@@ -77,6 +78,8 @@ def _route(
     if late and kind in _LOOKUPS:
         id = late[str(kind)]
         return _LOOKUPS[kind](outgoing, id) if may_know(outgoing, id) else None
+    if kind == "list":
+        return BatchList(outgoing) if may_know(outgoing, None) else None
     if (price := outgoing.settings.flat_price(method, outgoing.path)) is not None:
         return Exchange(outgoing.claim(to_tally(price, "unpriced"), outgoing.path, {}))
     if endpoint is not None and endpoint.kind == "free":
@@ -85,8 +88,12 @@ def _route(
     if kind == "submission":
         if submission := Submission.of(outgoing, body):
             return submission
-    elif endpoint is not None and (request := endpoint.parse(body, content_type)) is not None:
-        return ModelExchange(outgoing, request, editable)
+    elif endpoint is not None:
+        request = endpoint.parse(body, content_type)
+        if request is None and _strict(outgoing.meters):
+            request = endpoint.assume(body)
+        if request is not None:
+            return ModelExchange(outgoing, request, editable)
     return _unpriced(outgoing, method, endpoint, unread=body is None)
 
 

@@ -211,3 +211,46 @@ def test_an_odd_limit_is_left_for_the_provider_to_judge(given, limit):
 )
 def test_a_body_of_another_shape_is_no_model_request(url, body):
     assert find("POST", url).parse(body, "application/json") is None
+
+
+def test_an_item_that_the_earlier_reply_did_not_make_has_the_allowance():
+    def hold(id):
+        asked = request(RESPONSES, model="o3", input=[*HI, {"type": "item_reference", "id": id}])
+        return input_tokens(asked, Known(1, 7000, 300, (hash("msg_1"),)))
+
+    assert hold("msg_1") < 8400 and hold("msg_2") == hold("msg_1") + 100_000
+
+
+def test_a_deferred_tool_is_held_for_when_a_new_message_loads_it():
+    tools = [{"name": name, "description": "x" * 9000, "defer_loading": True} for name in "fg"]
+    found = {"type": "tool_result", "content": [{"type": "tool_reference", "tool_name": "f"}]}
+
+    def hold(said):
+        body = haiku(tools=tools, messages=[*HI, {"role": "user", "content": said}])
+        return input_tokens(request(MESSAGES, **body), Known(1, 100, 10))
+
+    assert hold("f") < 1200 and 10_100 < hold([found]) < 10_400
+
+
+@pytest.mark.parametrize(
+    "other", [{"fallbacks": [{"model": "claude-opus-5"}]}, {"models": ["claude-opus-5"]}]
+)
+def test_another_model_is_not_held_from_the_first_ones_count(other):
+    asked = request(MESSAGES, **haiku(system="x" * 50_000, **other))
+    assert input_tokens(asked, Known(1, 7000, 300)) > 52_000
+
+
+@pytest.mark.parametrize(
+    ("url", "off"),
+    [
+        (CHAT, {"tool_choice": "none"}),
+        (CHAT, {"function_call": "none"}),
+        (RESPONSES, {"tool_choice": "none", "input": "hi"}),
+        (MESSAGES, {"tool_choice": {"type": "none"}}),
+        (GEMINI, {"tool_config": {"function_calling_config": {"mode": "NONE"}}}),
+    ],
+)
+def test_tools_that_are_off_may_be_missing_from_the_reported_input(url, off):
+    body = haiku(tools=[{"description": "x" * 9000}], input="hi")
+    assert request(url, **body).unreported_input() == 0
+    assert request(url, **body | off).unreported_input() > 9000

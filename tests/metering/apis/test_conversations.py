@@ -285,3 +285,29 @@ def test_a_background_response_is_pending_until_it_has_finished():
     for data in (done, start + sse({"type": "response.completed", "response": done})):
         reply, _ = read(asked, data)
         assert (reply.pending, reply.whole) == (None, True)
+
+
+@pytest.mark.parametrize(
+    ("url", "begun"),
+    [
+        (wire.MESSAGES, {"role": "assistant", "content": "{"}),
+        (wire.CONVERSE, {"role": "assistant", "content": [{"text": "{"}]}),
+        (wire.CHAT, {"role": "assistant", "content": "{", "prefix": True}),
+    ],
+)
+def test_an_answer_that_the_caller_began_stays_last(url, begun):
+    *_, told, last = request(url, model="m", messages=[ASK, begun]).with_message("Stop").messages
+    assert last == begun and told["role"] == "user" and "Stop" in json.dumps(told)
+
+
+def test_no_text_follows_a_turn_whose_hosted_tool_has_not_ended():
+    def is_told(*blocks):
+        asked = request(
+            wire.MESSAGES, model="m", messages=[{"role": "assistant", "content": blocks}, ASK]
+        )
+        return b"Stop" in asked.with_message("Stop").encode()
+
+    search = {"type": "server_tool_use", "id": "s"}
+    assert is_told(search, {"type": "web_search_tool_result", "tool_use_id": "s"})
+    assert not is_told(search)
+    assert not is_told({"type": "tool_use", "id": "t", "caller": {"tool_id": "s"}})

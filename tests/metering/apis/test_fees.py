@@ -68,7 +68,7 @@ def test_an_image_from_a_hosted_tool_is_charged_at_the_tools_model(shop, stream,
     shop.agrees()
 
 
-@pytest.mark.parametrize("tool", ["code_interpreter", "image_generation", "teleport"])
+@pytest.mark.parametrize("tool", ["code_interpreter", "teleport"])
 def test_a_hosted_tool_with_no_price_gives_one_warning(shop, stream, tool):
     calls = [{"type": f"{tool}_call"}] * 2
     shop.cashier.will_send(response(stream, "gpt-4o", *calls), line("gpt-4o", 1000, 100))
@@ -209,3 +209,17 @@ def test_a_search_with_no_listed_fee_costs_the_makers_highest_or_is_reported():
     asked = wire.request(wire.MESSAGES, model="local", messages=HI)
     reply, _ = wire.read(asked, {**searched, "model": "local"})
     assert reply.cost(wire.Table(None, {"local": Price(1, 5)})).left_out == ("web searches",)
+
+
+def test_an_image_whose_usage_is_absent_is_charged_its_allowance_with_a_warning(shop, stream):
+    made = {"type": "image_generation_call", "status": "completed", "quality": "medium"}
+    lines = line("gpt-4o", 1000, 100), line("gpt-image-1", 0, 2000)
+    shop.cashier.will_send(response(stream, "gpt-4o", made), *lines)
+    shop.call(shop.openai().responses.create, model="gpt-4o", input="hi", stream=stream)
+    shop.agrees(left_out="image_generation")
+
+
+def test_a_guarded_client_sends_a_body_that_only_names_its_model(shop):
+    shop.cashier.will_send(response(False, "gpt-4o"), line("gpt-4o", 1000, 100))
+    shop.call(shop.openai().responses.compact, model="gpt-4o")
+    shop.agrees()

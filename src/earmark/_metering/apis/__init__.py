@@ -10,7 +10,7 @@ from .endpoint import Endpoint
 from .reply import Asked, Bill, Reply, ToolCall
 from .request import Body, Place, Request
 
-__all__ = ["Asked", "Bill", "Body", "Endpoint", "Reply", "Request", "ToolCall", "find"]
+__all__ = ["Asked", "Bill", "Body", "Endpoint", "Reply", "Request", "ToolCall", "find", "region_of"]
 
 FREE_METHODS: Final = ("GET", "HEAD", "OPTIONS", "DELETE")
 _READING: Final = Endpoint("", "free", "it only reads or deletes")
@@ -43,6 +43,9 @@ def _at(host: str, path: str) -> Endpoint | None:
         if match := pattern.search(path):
             azure = _DEPLOYMENT.search(path)
             model = match.groupdict().get("model") or ""
-            region = "endpoint" if _REGIONAL.match(host) else ""
-            return endpoint._replace(place=Place(model, azure[1] if azure else "", region))
+            return endpoint._replace(place=Place(model, azure[1] if azure else "", region_of(host)))
     return None
+
+
+def region_of(host: str) -> str:
+    return "endpoint" if _REGIONAL.match(host) else ""

@@ -1,10 +1,10 @@
 """Anthropic's Messages API, at Anthropic and on Vertex."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import ClassVar, Final
 
 from ..pricing.catalog import Tier
-from ..pricing.json import Json, count, items, listed, part, without, word
+from ..pricing.json import Json, count, dump, items, part, without, word
 from ..pricing.table import Table
 from .endpoint import Endpoint
 from .reply import Asked, Reply, Step, ToolCall, named
@@ -19,6 +19,7 @@ from .request import (
     lowered,
     shrunk,
     unasked,
+    with_block,
 )
 
 _LEAST_THINKING: Final = 1024
@@ -141,6 +142,12 @@ class Messages(Request):
     def client_runs(self, tool: Json) -> bool:
         return _family(tool) in _CLIENT_TOOLS if tool.get("type") else "name" in tool
 
+    def loaded_by(self, messages: Sequence[object]) -> int:
+        deferred = [tool for tool in self.tools() if tool.get("defer_loading")]
+        if not deferred or b'"tool_reference"' not in (said := dump(messages)):
+            return 0
+        return sum(len(dump(tool)) * said.count(dump(tool.get("name"))) for tool in deferred)
+
     @property
     def least_limit(self) -> int:
         attempts = (self.body, *items(self.body, "fallbacks"))
@@ -159,15 +166,9 @@ class Messages(Request):
         return {**fallback, **thinking, **({"max_tokens": min(own, tokens)} if own else {})}
 
     def with_message(self, text: str) -> Request:
-        messages, block = list(self.messages), {"type": "text", "text": text}
-        last = part(messages[-1]) if messages else {}
-        if last.get("role") != "user":
-            return self.edited({"messages": [*messages, {"role": "user", "content": [block]}]})
-        said = last.get("content")
-        blocks = (
-            [{"type": "text", "text": said}] if said and isinstance(said, str) else listed(said)
-        )
-        return self.edited({"messages": [*messages[:-1], {**last, "content": [*blocks, block]}]})
+        if _is_unfinished(last_turn(self.messages, "assistant")[0]):
+            return self
+        return self.edited({"messages": with_block(self.messages, {"type": "text", "text": text})})
 
     def without_tools(self) -> Request:
         free = part(self.body, "tool_choice").get("type", "auto") == "auto"
@@ -218,6 +219,18 @@ def with_less_thinking(
 def _without_limits(attempt: Json) -> Json:
     thinking = without(part(attempt, "thinking"), "budget_tokens")
     return {**without(attempt, "max_tokens"), "thinking": thinking}
+
+
+def _is_unfinished(turn: Json) -> bool:
+    """Whether a hosted tool is yet to run or to end. Only tool results may follow such a turn."""
+    blocks = items(turn, "content")
+    ended = {word(block.get("tool_use_id")) for block in blocks}
+    return any(
+        word(block.get("id")) not in ended
+        if block.get("type") in ("server_tool_use", "mcp_tool_use")
+        else block.get("type") == "tool_use" and "tool_id" in part(block, "caller")
+        for block in blocks
+    )
 
 
 def _family(tool: Json) -> str:

@@ -2,18 +2,18 @@
 
 import base64
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Final
 
 from ..pricing.bounds import Allowance, Bound, Known
 from ..pricing.catalog import Tier
-from ..pricing.json import Json, items, listed, parsed, part, without, word
+from ..pricing.json import Json, count, items, parsed, part, without, word
 from ..pricing.rates import Rates
 from ..pricing.table import Table
 from .anthropic import Messages, MessagesReply, least_limit_for, with_less_thinking
 from .endpoint import Endpoint
 from .reply import Bill, Reply, Step, ToolCall, named
-from .request import Body, Needs, Place, Request, answered, last_turn, lowered
+from .request import Body, Needs, Place, Request, answered, last_turn, lowered, with_block
 
 _EXTRA_FIELDS: Final = "additionalModelRequestFields"
 _THINKING: Final = ("thinking", "reasoning_config")
@@ -38,6 +38,10 @@ _COUNTS: Final = {
     ),
     "cacheReadInputTokens": ("cacheReadInputTokens", "cacheReadInputTokenCount"),
     "cacheWriteInputTokens": ("cacheWriteInputTokens", "cacheWriteInputTokenCount"),
+}
+_COUNT_HEADERS: Final = {
+    "inputTokens": "x-amzn-bedrock-input-token-count",
+    "outputTokens": "x-amzn-bedrock-output-token-count",
 }
 
 
@@ -104,6 +108,9 @@ class InvokedClaudeReply(_OnBedrock, MessagesReply):
 
 class InvokedReply(ConverseReply):
     """Any other maker's reply. Nova's is Converse's, and the last chunk of any has the counts."""
+
+    def read_headers(self, headers: Mapping[str, str]) -> None:
+        self.count({ours: count(headers.get(name)) for ours, name in _COUNT_HEADERS.items()})
 
     def read(self, event: Json) -> None:
         event = _unwrapped(event)
@@ -172,11 +179,7 @@ class Converse(_ToBedrock):
         return self.edited(changes)
 
     def with_message(self, text: str) -> Request:
-        messages = list(self.messages)
-        merges = messages and part(messages[-1]).get("role") == "user"  # roles must alternate
-        said = listed(part(messages.pop()).get("content")) if merges else []
-        message = {"role": "user", "content": [*said, {"text": text}]}
-        return self.edited({"messages": [*messages, message]})
+        return self.edited({"messages": with_block(self.messages, {"text": text})})
 
     @property
     def setup(self) -> Json:

@@ -23,6 +23,8 @@ _THINKING: Final = (("thinking", "budget_tokens"), ("reasoning", "max_tokens"))
 
 
 class ChatReply(Reply):
+    tip = '; a chat stream needs stream_options={"include_usage": True}'
+
     def read(self, event: Json) -> None:
         event = event.get("chunk") or event  # the SDK's stream helper wraps each chunk
         self.id = word(event.get("id")) or self.id
@@ -142,9 +144,11 @@ class Chat(Completion):
 
     def with_message(self, text: str) -> Request:
         messages = list(self.messages)
+        last = part(messages[-1]) if messages else {}
+        begun = [messages.pop()] if last.get("prefix") or last.get("partial") else []  # stays last
         if messages and part(messages[-1]).get("role") == "tool" and _MISTRAL.search(self.model):
             messages.append({"role": "assistant", "content": "I have the results."})
-        return self.edited({"messages": [*messages, {"role": "user", "content": text}]})
+        return self.edited({"messages": [*messages, {"role": "user", "content": text}, *begun]})
 
     def without_tools(self) -> Request:
         for tools, key in (("tools", "tool_choice"), ("functions", "function_call")):

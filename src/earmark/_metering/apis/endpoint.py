@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeAlias
 
-from ..pricing.json import Json
+from ..pricing.json import Json, parsed
 from .request import NOWHERE, Body, Place, Request
 
 # "uncounted" is sent, with a warning. "refused" costs money that cannot be known beforehand.
@@ -26,3 +26,11 @@ class Endpoint(NamedTuple):
     def parse(self, body: Body, content_type: str) -> Request | None:
         """None if the body is not the shape of this API's request."""
         return self.request.parse(body, content_type, self.place) if self.request else None
+
+    def assume(self, body: Body) -> Request | None:
+        """The request in a body of any shape that names a model, from a model's own client."""
+        value = parsed(body)
+        if self.request is None or not isinstance(value, dict):
+            return None
+        request = self.request(value, self.place)
+        return request if request.recognised() else None

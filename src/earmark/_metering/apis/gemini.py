@@ -114,6 +114,10 @@ class GenerateContent(Request):
     def client_runs(self, tool: Json) -> bool:
         return spelled(tool).keys() <= _CLIENT_TOOLS
 
+    def tools_are_off(self) -> bool:
+        calling = spelled(spelled(self._settings().get("toolConfig")).get("functionCallingConfig"))
+        return word(calling.get("mode")).upper() == "NONE" or "allowedFunctionNames" in calling
+
     def with_limit(self, tokens: int, provider: str | None) -> Request:
         config = {**self._config, **lowered(self.limits(), tokens, "maxOutputTokens")}
         thinking = part(config, thinking_key := _key(config, "thinkingConfig"))

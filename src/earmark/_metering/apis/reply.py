@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -66,6 +66,7 @@ class Reply:
     # Defaults stand on the class, so that a reply is quick to make.
     id: str | None = None
     conversation: str | None = None
+    items: tuple[int, ...] = ()  # the hashes of the ids by which a request can name its parts
     pending: str | None = None  # the id of a background response that is not finished
     ended = False  # nothing that changes the cost can follow
     cut_short = False  # it stopped at its output limit
@@ -74,6 +75,7 @@ class Reply:
     stopped = False  # the model has stopped
     finished = False  # and the usage has come since
     failed = False
+    tip = ""  # on how to get a usage
     _framing: Body | None = None
 
     def __init__(
@@ -91,6 +93,9 @@ class Reply:
         self._calls: list[_Call] = []
         self._open_calls: dict[object, _Call] = {}
         self._text = hashlib.blake2b(digest_size=16) if self.listen else None
+
+    def read_headers(self, headers: Mapping[str, str]) -> None:
+        """`headers` finds a name in lower case."""
 
     def feed(self, chunk: bytes) -> bytes:
         """Take the next decoded bytes, and give those to pass on."""
@@ -132,10 +137,7 @@ class Reply:
     def cost(self, table: Table) -> Bill:
         """Raises `UnknownPriceError` if there is no usable usage."""
         if not self.has_usage(table):
-            raise UnknownPriceError(
-                "the reply reports no usage, so its cost is unknown; a chat stream needs "
-                'stream_options={"include_usage": True}'
-            )
+            raise UnknownPriceError(f"the reply reports no usage, so its cost is unknown{self.tip}")
         try:
             return self._bill(table)
         except _MALFORMED:

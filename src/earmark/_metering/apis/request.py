@@ -16,7 +16,7 @@ from ..pricing.bounds import (
 )
 from ..pricing.catalog import USUAL, Tier
 from ..pricing.content import Content
-from ..pricing.json import Json, count, dump, items, listed, parsed, without, word
+from ..pricing.json import Json, count, dump, items, listed, parsed, part, without, word
 from ..pricing.table import Table
 from .reply import Asked, Reply, ToolCall, priced_name
 
@@ -126,7 +126,11 @@ class Request:
             raise UnknownPriceError('the request names no model; give its body a "model" key')
         if self.place.region:
             needs.tier = needs.tier._replace(region=self.place.region)
-        given = self._input(needs, allowance, known)
+        given = recounted = self._input(needs, allowance, known)
+        if known is not None and (others or needs.fallbacks or needs.helpers):
+            # Another model counts tokens in another way.
+            recounted = max(given, self._input(needs, allowance, None))
+            given = recounted if others else given
         limit = allowance.output_tokens if self.output_limit is None else self.output_limit
         choices, extra = needs.choices, needs.extra_output
         first = []
@@ -137,10 +141,10 @@ class Request:
         stages = [first]
         for name, own, tier in needs.fallbacks:
             most = limit if own is None else own
-            stages.append(passes(table, name, tier, given, most, own_limit=own is not None))
+            stages.append(passes(table, name, tier, recounted, most, own_limit=own is not None))
         for name, output, reads_all in needs.helpers:
             if rates := table.find(name):  # with no price, its reply gives a warning
-                read = given if reads_all else Input(FRAMING_TOKENS, given.media)
+                read = recounted if reads_all else Input(FRAMING_TOKENS, given.media)
                 made = allowance.output_tokens if output is None else output
                 stages.append([fixed_pass(rates, name, read._replace(searches=0), made)])
         return Bound(stages)
@@ -153,15 +157,19 @@ class Request:
     def _input(self, needs: Needs, allowance: Allowance, known: Known | None) -> Input:
         new = whole = self.content()
         if known is None:
-            kept = needs.stored or self.continues or self.refers(self.messages)
+            kept = needs.stored or self.continues or self.references(self.messages)
             tokens = FRAMING_TOKENS + needs.extra_input + (allowance.context_tokens if kept else 0)
         elif self.continues and not known.messages:
             tokens = NEW_FRAMING_TOKENS + needs.extra_input + known.input + known.output
             tokens += allowance.context_tokens if needs.stored else 0
         else:
             new = Content(added := self.messages[known.messages :])
-            kept = self.continues or self.refers(added)
-            tokens = NEW_FRAMING_TOKENS + known.input + (known.output if kept else 0)
+            named = self.references(added)
+            tokens = NEW_FRAMING_TOKENS + known.input + self.loaded_by(added)
+            if named or self.continues:
+                tokens += known.output
+                if known.items and any(hash(id) not in known.items for id in named):
+                    tokens += allowance.context_tokens
         tokens += new.size + new.media * allowance.media_tokens
         searches = 0
         if needs.hosted or not all(map(self.client_runs, self.tools())):
@@ -181,9 +189,24 @@ class Request:
     def client_runs(self, tool: Json) -> bool:
         return False
 
-    def refers(self, messages: Sequence[object]) -> bool:
-        """Whether any of these stands for content that the provider keeps."""
-        return False
+    def tools_are_off(self) -> bool:
+        """If so, a server may leave their definitions out of the input that it reports."""
+        choice = self.body.get("tool_choice") or self.body.get("function_call")
+        return choice is not None and part(choice).get("type", choice) == "none"
+
+    def unreported_input(self) -> int:
+        """The most that the same messages may count for, above this request's reported input."""
+        if not self.tools_are_off():
+            return 0
+        return len(dump([*self.tools(), *items(self.body, "functions")]))
+
+    def references(self, messages: Sequence[object]) -> list[str]:
+        """The ids of those that stand for content that the provider keeps."""
+        return []
+
+    def loaded_by(self, messages: Sequence[object]) -> int:
+        """The bytes of the tools that the input leaves out until one of these messages asks."""
+        return 0
 
     # Edits. Each gives a request that is valid for its provider.
 
@@ -262,6 +285,20 @@ def last_turn(messages: Sequence[object], role: str) -> tuple[Json, list[Json]]:
                 return message, after[::-1]
             after.append(message)
     return {}, after[::-1]
+
+
+def with_block(messages: Sequence[object], block: Json) -> list[object]:
+    """With `block` in the user's last turn, for an API whose roles alternate.
+
+    An answer that the caller has begun for the model stays last.
+    """
+    earlier = list(messages)
+    begun = [earlier.pop()] if earlier and part(earlier[-1]).get("role") == "assistant" else []
+    merges = earlier and part(earlier[-1]).get("role") == "user"
+    turn = part(earlier.pop()) if merges else {"role": "user"}
+    said = turn.get("content")
+    blocks = [{**block, "text": said}] if word(said) else listed(said)
+    return [*earlier, {**turn, "content": [*blocks, block]}, *begun]
 
 
 def answered(calls: list[ToolCall], results: list[tuple[object, object]]) -> list[ToolCall]:

@@ -36,13 +36,15 @@ _NO_FEE: Final = (
     *("mcp_call", "tool_search_call", "clock_call", "video_metadata_call", "video_read_call"),
 )
 _REFERENCES: Final = ("item_reference", "image_generation_call")
+_MOST_ITEMS: Final = 100
+_NO_TOOL: Final[Json] = {}
 _LAST_EVENTS: Final = ("response.completed", "response.incomplete", "response.failed")
 _SHAPES: Final = (("openai", "responses"), ("openai", "chat"))
 
 
 class ResponsesReply(Reply):
-    image_model = IMAGE_MODEL
-    _images = 0
+    image_tool: Json = _NO_TOOL  # its options, which are replaced and never changed
+    _image_tokens = 0  # the most that its images can have taken
     _tool_usage: object = None
     _drawings: tuple[Json, ...] = ()  # the usage of each SVG, which a text model makes
 
@@ -73,18 +75,21 @@ class ResponsesReply(Reply):
         if status == "incomplete":
             reason = part(response, "incomplete_details").get("reason")
             self.cut_short = reason in ("max_output_tokens", "max_tokens")
-        self.image_model = _image_tool(response).get("model") or self.image_model
+        if tool := _image_tool(response):
+            self.image_tool = {**self.image_tool, **_stated(tool)}
         self._tool_usage = response.get("tool_usage") or self._tool_usage
         # The last event repeats the items that were streamed, though some servers leave them out.
         if final and (output := items(response, "output")):
             self.start_over()
-            self._images, self._drawings = 0, ()
+            self._image_tokens, self._drawings, self.items = 0, (), ()
             for item in output:
                 self.read_item(item)
         self.count(response.get("usage"))
 
     def read_item(self, item: Json) -> None:
         kind = word(item.get("type"))
+        if (id := word(item.get("id"))) and len(self.items) < _MOST_ITEMS:
+            self.items += (hash(id),)
         if kind == "message":
             for block in items(item, "content") if self.listen else ():
                 self.hear_text(block.get("text"))
@@ -99,7 +104,7 @@ class ResponsesReply(Reply):
             if (drawing := part(item, "svg_usage")) and len(self._drawings) < 100:
                 self._drawings += (drawing,)
             elif item.get("status") != "failed":
-                self._images += 1
+                self._image_tokens += most_image_tokens({**self.image_tool, **_stated(item)})
         elif kind.endswith("_call") and kind not in _NO_FEE:
             self.cannot_price(f"the hosted tool {named(kind.removesuffix('_call'))}")
 
@@ -112,10 +117,13 @@ class ResponsesReply(Reply):
             self.cannot_price("the surcharge for a 12-hour cache")
         yield Step(with_unlisted_output(counts, self.usage.get("total_tokens")))
         images = part(self._tool_usage, "image_gen")
+        model = word(self.image_tool.get("model")) or IMAGE_MODEL
         if images.get("input_tokens") or images.get("output_tokens"):
-            yield Step(image_counts(images), word(self.image_model), tool=True)
-        elif self._images:
-            self.cannot_price("the hosted tool image_generation")
+            yield Step(image_counts(images), model, tool=True)
+        elif self._image_tokens:
+            self.cannot_price("the true usage of image_generation, for which it has an allowance")
+            allowed = {"input_tokens": 0, "output_tokens": self._image_tokens}
+            yield Step(image_counts(allowed), model, tool=True)
         for drawing in self._drawings:
             made = {key: drawing.get(key) or 0 for key in ("input_tokens", "output_tokens")}
             yield Step(made, word(drawing.get("model")), tool=True)
@@ -146,7 +154,8 @@ class Responses(Request):
 
     def reader(self, content_type: str, *, hide_usage: bool, listen: bool) -> Reply:
         reply = ResponsesReply(self.asked(), listen=listen)
-        reply.image_model = _image_tool(self.body).get("model") or IMAGE_MODEL
+        if tool := _image_tool(self.body):
+            reply.image_tool = _stated(tool)
         reply.conversation = _id_of(self.body.get("conversation"))
         return reply
 
@@ -166,15 +175,9 @@ class Responses(Request):
             return not _in_container(tool)
         return kind in _CLIENT_TOOLS or tool.get("execution") == "client"
 
-    def refers(self, messages: Sequence[object]) -> bool:
-        for item in messages:
-            if isinstance(item, dict) and "id" in item:
-                kind = item.get("type")
-                if kind in _REFERENCES or (kind is None and "role" not in item):
-                    return True
-                if kind == "reasoning" and not item.get("encrypted_content"):
-                    return True
-        return False
+    def references(self, messages: Sequence[object]) -> list[str]:
+        with_ids = (item for item in messages if isinstance(item, dict) and "id" in item)
+        return [word(item["id"]) for item in with_ids if _is_reference(item)]
 
     def with_message(self, text: str) -> Request:
         given = [{"role": "user", "content": m} if isinstance(m, str) else m for m in self.messages]
@@ -233,6 +236,13 @@ def _client_call(item: Json) -> ToolCall | None:
     return ToolCall(word(item.get("call_id")) or None, word(item.get("name")) or kind, arguments)
 
 
+def _is_reference(item: Json) -> bool:
+    kind = item.get("type")
+    if kind == "reasoning":
+        return not item.get("encrypted_content")
+    return kind in _REFERENCES or (kind is None and "role" not in item)
+
+
 def _in_container(shell: Json) -> bool:
     return word(part(shell, "environment").get("type")).startswith("container")
 
@@ -242,6 +252,11 @@ def _image_tool(body: Json) -> Json:
         if tool.get("type") == "image_generation":
             return tool
     return {}
+
+
+def _stated(image: Json) -> Json:
+    """What an image or its tool says that bears on its price."""
+    return {key: image[key] for key in ("model", "quality", "size") if word(image.get(key))}
 
 
 def _id_of(conversation: object) -> str | None:

@@ -9,6 +9,7 @@ from .chat import Chat, ChatReply
 from .embeddings import EmbeddingsReply
 from .gemini import GeminiReply, GenerateContent
 from .langchain import LangChainReply
+from .media import ImagesReply
 from .reply import Asked, Reply
 from .request import NOWHERE, Needs, Request
 from .responses import Responses, ResponsesReply
@@ -81,6 +82,8 @@ def _reader_for(events: Sequence[Json]) -> type[Reply]:
             return ChatReply
         if "prompt_tokens" in usage:
             return EmbeddingsReply
+        if "data" in event and "input_tokens" in usage:
+            return ImagesReply
         if kind.startswith("message") or "cache_read_input_tokens" in usage:
             return MessagesReply
     return ResponsesReply

@@ -4,7 +4,7 @@ Anthropic's requests are in the submission, and its results are under the batch'
 in a file that was uploaded before, and its results in another, which the finished batch names.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Final, NamedTuple
 
 from ..._rules.errors import UnknownPriceError
@@ -15,13 +15,14 @@ from ..apis import Asked, Body, find
 from ..apis.framing import Skimmed
 from ..apis.shapes import reply_of
 from ..billing import warn_left_out
-from ..exchange import Exchange, Outgoing, Unheld
+from ..exchange import NO_HEADERS, Exchange, Outgoing, Unheld
 from ..pricing.json import Json, dump, items, parsed, part, word
 from ..recent import Recent
-from .jobs import Job, defer
+from .jobs import Job, defer, find_job, forget
 from .lookups import Lookup
 
 _OVER: Final = ("completed", "failed", "expired", "cancelled")
+_LONGEST_LIST: Final = 100  # batches on a page
 _PREAMBLE: Final = 2**14  # bytes of an upload within which a batch's first line must start
 _FIRST_LINE: Final = 2**26  # the most that is read of a line that may be no batch's
 
@@ -41,7 +42,7 @@ def _work_of(outgoing: Outgoing, requests: Iterable[tuple[str, Json]]) -> _Work:
     """`requests` has each one's path and body."""
     table, amount, models = outgoing.settings.table(outgoing.provider, batch=True), 0, set()
     for path, body in requests:
-        endpoint = find("POST", path)
+        endpoint = find("POST", f"https://{outgoing.server}/{path.lstrip('/')}")
         request = endpoint.parse(dump(body), "application/json") if endpoint else None
         if request is None:
             return _Work(problem="one of its requests is of a kind that cannot be priced")
@@ -58,7 +59,7 @@ class _ReadsObject(Exchange):
 
     _text: Skimmed | None = None
 
-    def answered(self, content_type: str) -> None:
+    def answered(self, content_type: str, headers: Mapping[str, str] = NO_HEADERS) -> None:
         self._text = Skimmed()
 
     def feed(self, chunk: bytes) -> bytes:
@@ -144,25 +145,48 @@ class Submission(_ReadsObject):
             return
         if id := word(self._reply().get("id")):
             self._deferred = True
-            await defer(driver, self._outgoing, id, Job.of(self._outgoing, self.claim, self._model))
+            job = Job.of(self._outgoing, self.claim, Asked(self._model or ""))
+            await defer(driver, self._outgoing, id, job)
         else:
             await self.claim.settle(driver, self.claim.amount, ESTIMATED)
 
 
 class BatchLookup(_ReadsObject, Lookup):
-    """One of OpenAI's batches is polled. Once it is over, the job goes by its results' id."""
+    """One of OpenAI's batches is polled."""
 
     async def _conclude(self, driver: Driver, job: Job) -> bool:
         batch = self._reply()
-        if batch.get("id") != self._id or batch.get("status") not in _OVER:
-            return False
-        if results := word(batch.get("output_file_id")):
-            await defer(driver, self._outgoing, results, job)
-        elif part(batch, "request_counts").get("completed"):
-            return False  # its results are yet to be named, or are kept elsewhere
-        else:
-            await job.claim.settle(driver, 0, 0)
-        return True
+        return batch.get("id") == self._id and await _follow(driver, self._outgoing, batch, job)
+
+
+class BatchList(_ReadsObject, Unheld):
+    """OpenAI's batches are listed, which tells as much of each as polling it."""
+
+    def __init__(self, outgoing: Outgoing) -> None:
+        super().__init__(outgoing)
+        self._outgoing = outgoing
+
+    async def settle(self, driver: Driver) -> None:
+        outgoing, batches = self._outgoing, items(self._reply(), "data")
+        await super().settle(driver)
+        for batch in batches[:_LONGEST_LIST]:
+            id = word(batch.get("id"))
+            job = await find_job(driver, outgoing, id) if batch.get("status") in _OVER else None
+            if job is not None and await _follow(driver, outgoing, batch, job):
+                forget(outgoing, id)
+
+
+async def _follow(driver: Driver, outgoing: Outgoing, batch: Json, job: Job) -> bool:
+    """Whether `batch` is over. If it has results, its job goes by their id from now on."""
+    if batch.get("status") not in _OVER:
+        return False
+    if results := word(batch.get("output_file_id")):
+        await defer(driver, outgoing, results, job)
+    elif part(batch, "request_counts").get("completed"):
+        return False  # its results are yet to be named, or are kept elsewhere
+    else:
+        await job.claim.settle(driver, 0, 0)
+    return True
 
 
 class Results(Lookup):
@@ -196,7 +220,7 @@ class Results(Lookup):
             return  # which is not billed
         body = part(response, "body") or part(result, "message")
         try:
-            asked = Asked(job.model or word(body.get("model")))
+            asked = job.asked._replace(model=job.asked.model or word(body.get("model")))
             bill = reply_of(body, asked).cost(job.table(batch=True))
         except UnknownPriceError:
             self._unknown += 1

@@ -18,7 +18,9 @@ from ..._rules.holds import RELEASED, Ask
 from ..._rules.names import MAX_NAME
 from ..._rules.tally import CALL
 from ..._runtime.drivers import Driver
+from ..apis import Asked, region_of
 from ..exchange import Outgoing
+from ..lineage import Lineage
 from ..options import Settings
 from ..pricing.table import Table
 from ..recent import Recent
@@ -33,11 +35,14 @@ class Job(NamedTuple):
     claim: Claim
     settings: Settings
     provider: str | None
-    model: str | None  # the one that was asked for, if this process asked
+    asked: Asked  # it names no model unless this process asked, and for only one
+    lineage: Lineage | None = None
+    lowered: int | None = None  # the output limit that `fit` gave it
 
     @classmethod
-    def of(cls, outgoing: Outgoing, claim: Claim, model: str | None) -> "Job":
-        return cls(claim, outgoing.settings, outgoing.provider, model)
+    def of(cls, outgoing: Outgoing, claim: Claim, asked: Asked) -> "Job":
+        asked = asked._replace(region=region_of(outgoing.server))
+        return cls(claim, outgoing.settings, outgoing.provider, asked)
 
     def table(self, batch: bool) -> Table:
         return self.settings.table(self.provider, batch)
@@ -78,9 +83,10 @@ def late_claims() -> set[Claim]:
     return {job.claim for job in _own.values()}
 
 
-def may_know(outgoing: Outgoing, id: str) -> bool:
-    """Whether it is worth looking for the job."""
-    return bool(_own.get((outgoing.server, id)) or _shared_budgets(outgoing, None))
+def may_know(outgoing: Outgoing, id: str | None) -> bool:
+    """Whether it is worth looking for the job, or with no `id` for any."""
+    own = _own.values() if id is None else _own.get((outgoing.server, id))
+    return bool(own or _shared_budgets(outgoing, None))
 
 
 async def find_job(driver: Driver, outgoing: Outgoing, id: str) -> Job | None:
@@ -98,7 +104,7 @@ async def find_job(driver: Driver, outgoing: Outgoing, id: str) -> Job | None:
     ask = holds[0][1].ask
     claim = Claim(shared, ask.amount - CALL, ask.label or id, outgoing.settings.terms, None)
     claim.holds = holds
-    return Job.of(outgoing, claim, None)
+    return Job.of(outgoing, claim, Asked(""))
 
 
 def _shared_budgets(outgoing: Outgoing, own: Job | None) -> list[BudgetTracker]:

@@ -1,10 +1,12 @@
 """A free request whose reply may tell what a job cost."""
 
+from collections.abc import Mapping
+
 from ..._runtime.drivers import Driver
-from ..apis import Asked, Reply
+from ..apis import Reply
 from ..apis.responses import ResponsesReply
-from ..billing import settle_by
-from ..exchange import Outgoing, Unheld
+from ..billing import settle_by, warn_cut_short
+from ..exchange import NO_HEADERS, Outgoing, Unheld
 from .jobs import Job, find_job, forget
 
 
@@ -35,9 +37,10 @@ class ResponseLookup(Lookup):
 
     _reply: Reply | None = None
 
-    def answered(self, content_type: str) -> None:
-        if self._job is not None:
-            self._reply = ResponsesReply(Asked(self._job.model or self._job.claim.label))
+    def answered(self, content_type: str, headers: Mapping[str, str] = NO_HEADERS) -> None:
+        if (job := self._job) is not None:
+            asked = job.asked._replace(model=job.asked.model or job.claim.label)
+            self._reply = ResponsesReply(asked)
 
     def feed(self, chunk: bytes) -> bytes:
         if self._reply is not None:
@@ -55,5 +58,9 @@ class ResponseLookup(Lookup):
         if reply is None or reply.id != self._id or reply.pending is not None:
             return False
         # Even if it failed or was cancelled, what it reports now is final.
-        await settle_by(driver, job.claim, reply, job.table(batch=False), whole=True)
+        bill = await settle_by(driver, job.claim, reply, job.table(batch=False), whole=True)
+        if bill is not None and job.lineage is not None:
+            job.lineage.remember(bill, reply)
+        if reply.cut_short and job.lowered is not None:
+            await warn_cut_short(driver, job.claim, job.lowered)
         return True

@@ -1,5 +1,6 @@
 """Works out the most that a request can cost."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, fields
 from typing import Final, NamedTuple
 
@@ -47,6 +48,7 @@ class Known(NamedTuple):
     messages: int  # how many of this request's messages that covers; 0 for a continuation by id
     input: int  # cached tokens included
     output: int
+    items: Collection[int] = ()  # the hashes of its output items' ids, if it listed any
 
 
 class Input(NamedTuple):
@@ -67,6 +69,7 @@ class Pass(NamedTuple):
     tokens_per_step: int = 0
     limit: int = 0
     own_limit: bool = False  # a fallback's, which a new limit may lower but does not raise
+    fixed_output: tuple[int, int] = (0, 0)  # the part of `usd` and `tokens` that is output
 
 
 class Bound:
@@ -82,7 +85,7 @@ class Bound:
         all_usd = all_tokens = 0
         for stage in self._stages:
             dearest = (0, 0)
-            for usd, tokens, usd_per_step, tokens_per_step, steps, own_limit in stage:
+            for usd, tokens, usd_per_step, tokens_per_step, steps, own_limit, _ in stage:
                 if limit is not None and not (own_limit and steps < limit):
                     steps = limit
                 most = (usd + usd_per_step * steps, tokens + tokens_per_step * steps)
@@ -91,6 +94,11 @@ class Bound:
             all_usd += dearest[0]
             all_tokens += dearest[1]
         return pack(min(-(-all_usd // FINE), MAX_COUNT), min(all_tokens, MAX_COUNT))
+
+    def fixed_output(self) -> Tally:
+        """The part that is for output which no limit governs, such as an image."""
+        usd, tokens = zip(*(max(stage).fixed_output for stage in self._stages), strict=True)
+        return pack(min(sum(usd) // FINE, MAX_COUNT), min(sum(tokens), MAX_COUNT))
 
 
 def passes(
@@ -118,7 +126,8 @@ def passes(
 def fixed_pass(rates: Rates, model: str, given: Input, output_tokens: int) -> Pass:
     """Work that no output limit governs."""
     output = rates.band(given.tokens).dearest_output * output_tokens
-    return Pass(input_price(rates, model, given) + output, given.tokens + output_tokens)
+    usd, tokens = input_price(rates, model, given) + output, given.tokens + output_tokens
+    return Pass(usd, tokens, fixed_output=(output, output_tokens))
 
 
 def input_price(rates: Rates, model: str, given: Input) -> int:
