@@ -182,3 +182,11 @@ def test_a_refused_image_is_said_to_be_mostly_output(provider):
     client = guard_client(Sdk("responses", sync=True).client(provider.url), budget=0.02)
     with pytest.raises(BudgetExceededError, match=r"\$0.010\d+ for input and \$0.32 for output"):
         client.images.generate(model="gpt-image-1", prompt="A cat.")
+
+
+@pytest.mark.parametrize(("cap", "cure"), [(0.012, "thinking off"), (0.05, "budget below that")])
+def test_the_cure_for_a_request_that_thinks_keeps_it_valid(provider, cap, cure):
+    client = guard_client(Sdk("anthropic", sync=True).client(provider.url), budget=cap)
+    thinks = {"max_tokens": 9000, "thinking": {"type": "enabled", "budget_tokens": 5000}}
+    with pytest.raises(BudgetExceededError, match=cure):
+        client.messages.create(model="claude-sonnet-4-6", messages=HELLO, **thinks)

@@ -158,3 +158,12 @@ def test_a_count_taken_with_our_own_message_added_is_not_trusted(provider):
             agent.say("Go on.")
     _, after_ours, later = held(budget)
     assert after_ours.tokens > 42_000 and later.tokens < 12_000
+
+
+def test_a_request_that_gets_our_message_again_and_again_is_held_no_higher(provider):
+    budget = BudgetTracker(10)
+    budget.add(8)
+    for _ in range(4):
+        with Run(budget, meter={"warn_model": True}):
+            CHATS[0](provider, limit=50, task=LONG).step()
+    assert len({hold.tokens for hold in held(budget)[1:]}) == 1

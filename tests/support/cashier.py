@@ -49,6 +49,7 @@ class Cashier(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.replies, self.lines, self.bodies = deque(), [], []
+        self.headers = {}  # more, for each reply
 
     def will_send(self, body, *lines, kind=None):
         """Bytes are a stream unless `kind` says otherwise. A line is dollars, or from `line`."""
@@ -81,5 +82,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_response(200)
         self.send_header("content-type", kind)
         self.send_header("content-length", str(len(body)))
+        for name, value in self.server.headers.items():
+            self.send_header(name, str(value))
         self.end_headers()
         self.wfile.write(body)

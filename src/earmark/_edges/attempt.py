@@ -67,8 +67,10 @@ class Request(ABC):
     def status(self, response: Any) -> object:
         return response.status
 
-    def content_type(self, response: Any) -> str:
-        return str(response.headers.get("content-type", ""))
+    def reply_headers(self, response: Any) -> Mapping[str, str]:
+        """They can be looked up in lower case."""
+        headers: Mapping[str, str] = response.headers
+        return headers
 
     def refuse(self, refusal: Exception) -> Any:
         raise refusal
@@ -148,7 +150,7 @@ async def meter(request: Request, meters: Sequence[Meter], *, guarded: bool = Fa
     if exchange.settled:
         return response
     try:
-        exchange.answered(request.content_type(response))
+        exchange.answered(request.reply_headers(response))
         return await request.tapped(response, exchange)
     except BaseException:
         await exchange.settle(driver)

@@ -104,8 +104,8 @@ class _Request(Request):
         # The base class itself is raised for a closed transport or a full pool.
         return "ConnectError" in kinds_of(error) or type(error).__name__ == "TransportError"
 
-    def content_type(self, response: Any) -> str:
-        return lowered(response.headers).get("content-type", "")
+    def reply_headers(self, response: Any) -> dict[str, str]:
+        return lowered(response.headers)
 
     async def loaded(self, response: Any) -> tuple[Any, bytes]:
         body = await awaited(response.read())

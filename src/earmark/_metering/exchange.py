@@ -1,8 +1,6 @@
 """One HTTP attempt, as an edge drives it: admit it, show it the reply's bytes, and settle it."""
 
 from collections.abc import Mapping, Sequence
-from types import MappingProxyType
-from typing import Final
 from urllib.parse import urlsplit
 
 from .._calls.claims import Claim
@@ -17,8 +15,6 @@ from .._runtime.workers import run_finalizer
 from .meter import Meter, settings_of
 from .pricing.json import Json
 from .pricing.table import provider_at
-
-NO_HEADERS: Final[Mapping[str, str]] = MappingProxyType({})
 
 
 class Outgoing:
@@ -84,8 +80,8 @@ class Exchange:
         """Whether to send the new `body` under the same hold. `said` is the error's, if known."""
         return False
 
-    def answered(self, content_type: str, headers: Mapping[str, str] = NO_HEADERS) -> None:
-        """A successful reply has begun."""
+    def answered(self, headers: Mapping[str, str]) -> None:
+        """A successful reply has begun. Its `headers` can be looked up in lower case."""
 
     def feed(self, chunk: bytes) -> bytes:
         """Take the reply's next bytes, decoded, and give those to pass on."""

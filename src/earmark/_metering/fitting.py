@@ -12,9 +12,10 @@ from .._rules.errors import BudgetExceededError, GuardTripped
 from .._rules.tally import CALL, NANOS, UNITS, Tally, most, pack, unpack
 from .._rules.wording import figure
 from .apis import Request
+from .apis.request import LEAST_LIMIT
 from .options import Settings
 from .own_holds import held_in_the_way, running_task
-from .pricing.bounds import Allowance, Bound
+from .pricing.bounds import NEW_FRAMING_TOKENS, Allowance, Bound
 
 _LAST_ANSWER_TOKENS: Final = 1024
 _BYTES_PER_TOKEN: Final = 4  # of a reply, which the next request holds at a token for each byte
@@ -63,7 +64,7 @@ class Fitting:
         if not self._told:
             return self.request.unreported_input()
         # After a user's message a provider may drop earlier thinking, which returns without ours.
-        return max(0, unpack(self._bound.at(0))[1] - reported)
+        return max(0, unpack(self._bound.at(0))[1] - NEW_FRAMING_TOKENS - reported)
 
     def _replace(self, request: Request) -> None:
         self._told = True
@@ -163,7 +164,11 @@ class Fitting:
                 cures.append("pass fit=True")
             own = request.output_limit is not None or not self._editable
             setting = "its output limit (such as max_tokens)" if own else "max_output_tokens"
-            cures.append(f"set {setting} to {limit:,} or less")
+            cure = f"set {setting} to {limit:,} or less"
+            if request.least_limit > LEAST_LIMIT:  # it has a thinking budget
+                fits = limit >= request.least_limit
+                cure += " with a thinking budget below that" if fits else " with thinking off"
+            cures.append(cure)
         nothing = replace(self._allowance, media_tokens=0, tool_tokens=0, searches=0)
         bare = self._price(request, replace(nothing, context_tokens=0))
         if unpack(bare.at(self.lowered))[unit] <= room:

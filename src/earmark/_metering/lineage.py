@@ -92,6 +92,8 @@ class Lineage:
 
     def remember(self, bill: Bill, reply: Reply, unreported: int = 0) -> None:
         """`unreported` is how much more the same messages may count for in a later request."""
+        if unreported and self.key is not None and (same := _answered.get(self.key)):
+            unreported = max(0, same.input - bill.input)  # or it would grow with each repeat
         if bill.input:
             size = _Answered(bill.input + unreported, bill.output, reply.items, self.parent)
             if self.key is not None:

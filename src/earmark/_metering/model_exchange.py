@@ -14,7 +14,7 @@ from . import running_low
 from .apis import Reply, Request
 from .billing import settle_by, warn_cut_short
 from .conversations import Conversation
-from .exchange import NO_HEADERS, Exchange, Outgoing
+from .exchange import Exchange, Outgoing
 from .fitting import Fitting
 from .late.jobs import Job, defer
 from .lineage import Lineage
@@ -152,10 +152,10 @@ class ModelExchange(Exchange):
         self._prepare(asks_usage=False)
         return True
 
-    def answered(self, content_type: str, headers: Mapping[str, str] = NO_HEADERS) -> None:
+    def answered(self, headers: Mapping[str, str]) -> None:
         if self._rejected:  # so it was our question that the server disliked
             _strict.put(self._server, True)
-        listen = self._conversation is not None
+        content_type, listen = headers.get("content-type", ""), self._conversation is not None
         self._reply = self._sent.reader(content_type, hide_usage=self.filters, listen=listen)
         self._reply.read_headers(headers)
         stream_opened(self.claim)

@@ -175,7 +175,7 @@ class Relay:
     ) -> web.StreamResponse:
         exchange, request = attempt.exchange, attempt.request
         if exchange is not None and attempt.billable:
-            exchange.answered(reply.headers.get("content-type", ""))
+            exchange.answered(reply.headers)
         elif exchange is not None:
             await exchange.unbilled(ASYNC)
             exchange = None

@@ -88,3 +88,11 @@ def test_any_makers_stream_is_charged_by_its_last_chunk(aws):
     events = aws.client.invoke_model_with_response_stream(modelId=LLAMA, body="{}")["body"]
     assert len(list(events)) == 2
     aws.agrees()
+
+
+def test_a_model_that_counts_only_in_headers_is_charged_by_them(aws):
+    counts = {"X-Amzn-Bedrock-Input-Token-Count": 1000, "X-Amzn-Bedrock-Output-Token-Count": 100}
+    aws.cashier.headers = counts
+    aws.cashier.will_send({"generation": "a"}, line("llama3-8b", 1000, 100))
+    aws.client.invoke_model(modelId=LLAMA, body="{}")["body"].read()
+    aws.agrees()

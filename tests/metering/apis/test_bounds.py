@@ -254,3 +254,10 @@ def test_tools_that_are_off_may_be_missing_from_the_reported_input(url, off):
     body = haiku(tools=[{"description": "x" * 9000}], input="hi")
     assert request(url, **body).unreported_input() == 0
     assert request(url, **body | off).unreported_input() > 9000
+
+
+def test_the_fee_is_held_for_every_search_that_a_request_allows():
+    def hold(uses):
+        return estimate(haiku(tools=[{"type": "web_search_20250305", "max_uses": uses}])).usd
+
+    assert hold(50) - hold(10) == pytest.approx(0.40)

@@ -134,7 +134,9 @@ class Messages(Request):
         for tool in self.tools():
             family = _family(tool)
             needs.extra_input += _CLIENT_TOOLS.get(family, 0)
-            if family == "advisor":
+            if family == "web_search":
+                needs.searches += count(tool.get("max_uses")) or 0
+            elif family == "advisor":
                 needs.helpers += (
                     Helper(word(tool.get("model")), count(tool.get("max_tokens")), True),
                 )

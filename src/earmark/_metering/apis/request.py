@@ -58,6 +58,7 @@ class Needs:
     extra_input = 0
     extra_output = 0  # for each answer, on top of the limit
     hosted = False  # it has tools that the provider runs
+    searches = 0  # the most that it allows them, if it says
     stored = False  # it names content that the provider keeps, other than the conversation
     tier = USUAL
     alternatives: tuple[str, ...] = ()  # one of these may answer in the model's place
@@ -173,7 +174,8 @@ class Request:
         tokens += new.size + new.media * allowance.media_tokens
         searches = 0
         if needs.hosted or not all(map(self.client_runs, self.tools())):
-            tokens, searches = tokens + allowance.tool_tokens, allowance.searches
+            tokens += allowance.tool_tokens
+            searches = max(allowance.searches, needs.searches)
         return Input(tokens, whole.media > 0, whole.cache_writes, searches)
 
     def limits(self) -> Json:

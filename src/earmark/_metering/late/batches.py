@@ -15,7 +15,7 @@ from ..apis import Asked, Body, find
 from ..apis.framing import Skimmed
 from ..apis.shapes import reply_of
 from ..billing import warn_left_out
-from ..exchange import NO_HEADERS, Exchange, Outgoing, Unheld
+from ..exchange import Exchange, Outgoing, Unheld
 from ..pricing.json import Json, dump, items, parsed, part, word
 from ..recent import Recent
 from .jobs import Job, defer, find_job, forget
@@ -59,7 +59,7 @@ class _ReadsObject(Exchange):
 
     _text: Skimmed | None = None
 
-    def answered(self, content_type: str, headers: Mapping[str, str] = NO_HEADERS) -> None:
+    def answered(self, headers: Mapping[str, str]) -> None:
         self._text = Skimmed()
 
     def feed(self, chunk: bytes) -> bytes:

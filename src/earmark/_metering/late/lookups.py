@@ -6,7 +6,7 @@ from ..._runtime.drivers import Driver
 from ..apis import Reply
 from ..apis.responses import ResponsesReply
 from ..billing import settle_by, warn_cut_short
-from ..exchange import NO_HEADERS, Outgoing, Unheld
+from ..exchange import Outgoing, Unheld
 from .jobs import Job, find_job, forget
 
 
@@ -37,7 +37,7 @@ class ResponseLookup(Lookup):
 
     _reply: Reply | None = None
 
-    def answered(self, content_type: str, headers: Mapping[str, str] = NO_HEADERS) -> None:
+    def answered(self, headers: Mapping[str, str]) -> None:
         if (job := self._job) is not None:
             asked = job.asked._replace(model=job.asked.model or job.claim.label)
             self._reply = ResponsesReply(asked)
