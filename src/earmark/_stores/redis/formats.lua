@@ -7,6 +7,7 @@ local last_number, last_numeral
 function Text.number(number)
   if number == 0 then return '0' end
   if number == NEVER then return '1e300' end
+  if number == -NEVER then return '-1e300' end
   if number == last_number then return last_numeral end
   local part = number % 1
   if part == 0 and number < 2 ^ 53 and number > -2 ^ 53 then return string.format('%d', number) end

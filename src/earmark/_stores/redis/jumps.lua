@@ -92,20 +92,20 @@ end
 
 -- The time up to which things may be deleted, and when that will next be the present.
 function Jump.trusted()
-  local left, doubted_until = unpack(cjson.decode(ledger.jumps))
+  local left, doubted_until = unpack(cjson.decode(head[JUMPS]))
   return ledger.now < doubted_until and math.min(left, ledger.now) or ledger.now, doubted_until
 end
 
 -- Mirrors `StoredLedger.bring_back`.
 function Jump.bring_back(scope)
-  local _, _, ahead, lag = unpack(cjson.decode(ledger.jumps))
+  local _, _, ahead, lag = unpack(cjson.decode(head[JUMPS]))
   if lag ~= 0 and ahead - lag < ledger.now then Scope.advance(scope, ahead - lag) end
 end
 
 -- Follows a clock that is far from the ledger's time. Scopes follow when they are used.
 function Jump.ledger(clock)
   local now, shift = ledger.now, 0
-  local left, doubted_until, ahead, lag = unpack(cjson.decode(ledger.jumps))
+  local left, doubted_until, ahead, lag = unpack(cjson.decode(head[JUMPS]))
   if clock < now then
     doubted_until, ahead, lag, shift = 0, now, now - clock, clock - now
   else
@@ -115,7 +115,7 @@ function Jump.ledger(clock)
     end
   end
   ledger.now, ledger.born = clock, math.min(ledger.born, clock)
-  ledger.jumps = string.format('[%.17g,%.17g,%.17g,%.17g]', left, doubted_until, ahead, lag)
+  head[JUMPS] = string.format('[%.17g,%.17g,%.17g,%.17g]', left, doubted_until, ahead, lag)
   if shift ~= 0 then -- no time has passed in such a jump, so each open hold keeps its age
     ledger.due = -NEVER
     for _, id in ipairs(redis.call('ZRANGE', KEY.leases, 0, -1)) do

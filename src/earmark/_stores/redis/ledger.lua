@@ -35,7 +35,7 @@ function Ledger.scope_at(path)
     ledger.scopes[path] = scope
     Ledger.watch(scope)
   end
-  if ledger.revision > 0 then Restore.revise(scope, ledger.revision) end
+  if head[HEAD_REVISION] > 0 then Restore.revise(scope, head[HEAD_REVISION]) end
   return scope
 end
 

@@ -90,8 +90,8 @@ end
 -- Mirrors `StoredLedger.restore`. `records` has each scope's path and text.
 function Restore.ledger(era, entries, days, records)
   local now = ledger.now
-  if ledger.era <= era then -- nobody has noticed yet
-    ledger.era, ledger.revision = math.max(Store.new_era(), era + 1), ledger.revision + 1
+  if head[ERA] <= era then -- nobody has noticed yet
+    head[ERA], head[HEAD_REVISION] = math.max(Store.new_era(), era + 1), head[HEAD_REVISION] + 1
   end
   if ledger.entries == ENTRIES_KEPT and ledger.days == DAYS_KEPT then
     ledger.entries, ledger.days = entries, days
@@ -102,7 +102,7 @@ function Restore.ledger(era, entries, days, records)
     if not Scope.is_gone(saw, now) then
       local scope = Ledger.scope_at(saw.path)
       if Restore.scope(scope, saw, now, ledger.expiries) then
-        ledger.whole_from = math.floor(now) + 1
+        head[WHOLE_FROM] = math.floor(now) + 1
       end
       Ledger.watch(scope)
     end

@@ -157,12 +157,13 @@ if first_contact then
   policy = type(info) == 'string' and string.match(info, 'maxmemory_policy:(%S+)')
 end
 
-local head = Store.apply()
-local reply = '["' .. outcome .. '",[' .. table.concat(warnings, ',') .. '],' .. Text.quoted(policy)
-  .. (details and ',' .. details or '') .. ']\n' .. (record or '')
+local new_head = Store.apply()
+local reply = '["' .. outcome .. '",[' .. table.concat(warnings, ',') .. '],'
+  .. (policy and cjson.encode(policy) or 'null') .. (details and ',' .. details or '') .. ']\n'
+  .. (record or '')
 if name == 'control' and outcome == 'done' then
   Store.remember('control', token, reply)
 elseif warnings[1] or outcome == 'refused' and not given[1] then
   Store.remember('call', token, reply)
 end
-return reply .. '\t' .. head .. saved .. '\t.'
+return reply .. '\t' .. new_head .. saved .. '\t.'

@@ -5,34 +5,33 @@ local SETTLED_KEPT, LASTING_KEPT, LASTING_SECONDS = 1000, 100000, 604800
 local ENTRIES_KEPT, DAYS_KEPT, REPLIES_KEPT = 100000, 93, 1000
 local ENTRIES_PER_TRIM, MOST_TRIMMED = 128, 256
 
-local ledger
+-- A table with over 16 names is dear to make, so the head's later fields stay in its row.
+local ERA, HEAD_REVISION, SERIAL, TAG, FILED, WHOLE_FROM, JUMPS = 12, 13, 14, 15, 16, 17, 18
+
+local head, ledger
 
 function Store.new_era()
   local time = redis.call('TIME')
   return time[1] * 1000 + math.floor(time[2] / 1000)
 end
 
--- The head's fields. Those that format 1 lacks are filled in, and the next write migrates it.
-function Store.read_head(clock)
-  local row = head_text and cjson.decode(head_text)
-    or {'earmark', 1, clock, NEVER, 0, clock, -NEVER, 0, 0, ENTRIES_KEPT, DAYS_KEPT}
-  if row[2] == 1 then
-    row[12], row[13], row[14], row[15] = head_text and 0 or Store.new_era(), 0, row[8], 0
-    row[16], row[17] = head_text and math.floor(row[3] / DAY) or 0, 0
-    row[18] = string.format('[%.17g,0,0,0]', row[6])
-  end
-  return row
+-- Fills in what format 1 lacks. The next write then migrates it.
+function Store.complete_head()
+  head[ERA], head[HEAD_REVISION], head[SERIAL] = head_text and 0 or Store.new_era(), 0, head[8]
+  head[TAG], head[FILED], head[WHOLE_FROM] = 0, head_text and math.floor(head[3] / DAY) or 0, 0
+  head[JUMPS] = string.format('[%.17g,0,0,0]', head[6])
 end
 
 function Store.open(clock)
-  local row = Store.read_head(clock)
+  head = head_text and cjson.decode(head_text)
+    or {'earmark', 1, clock, NEVER, 0, clock, -NEVER, 0, 0, ENTRIES_KEPT, DAYS_KEPT}
+  if head[2] == 1 then Store.complete_head() end
   ledger = {
-    now = row[3], due = row[4], expiries = row[5], born = row[6], horizon = row[7],
-    written = row[8], first_day = row[9], entries = row[10], days = row[11], era = row[12],
-    revision = row[13], serial = row[14], tag = row[15], filed = row[16], whole_from = row[17],
-    jumps = row[18], stored = row, scopes = {}, holds = {}, changed = {}, notes = {},
+    now = head[3], due = head[4], expiries = head[5], born = head[6], horizon = head[7],
+    written = head[8], first_day = head[9], entries = head[10], days = head[11],
+    scopes = {}, holds = {}, changed = {}, notes = {},
   }
-  if ledger.tag == 0 then -- a wrong clock could put this in the future in format 1
+  if head[TAG] == 0 then -- a wrong clock could put this in the future in format 1
     ledger.first_day = math.min(ledger.first_day, math.floor(clock / DAY))
   end
   local gap = clock - ledger.now
@@ -46,9 +45,9 @@ end
 
 -- Mirrors `is_rolled_back`. `seen` is a head's era, serial, written, tag and filed.
 function Store.is_rolled_back(seen)
-  if not head_text or ledger.era ~= seen[1] or ledger.serial < seen[2] then return true end
+  if not head_text or head[ERA] ~= seen[1] or head[SERIAL] < seen[2] then return true end
   if ledger.written < seen[3] then return true end
-  if seen[4] == 0 or ledger.tag == seen[4] then return false end
+  if seen[4] == 0 or head[TAG] == seen[4] then return false end
   local entry = Keys.entry(string.format('%d-%d', seen[5], seen[3]))
   local ending = string.format(',%d]', seen[4])
   return entry and string.sub(entry, -#ending) ~= ending
@@ -59,9 +58,9 @@ function Store.head_text()
     .. Text.number(ledger.expiries) .. ',' .. Text.number(ledger.born)
     .. ',' .. Text.number(ledger.horizon)
     .. string.format(',%d,%d,%d,%d,%d,%d,%d,%d,%d,%d,"', ledger.written, ledger.first_day,
-      ledger.entries, ledger.days, ledger.era, ledger.revision, ledger.serial + 1, ledger.tag,
-      ledger.filed, ledger.whole_from)
-    .. ledger.jumps .. '"]'
+      ledger.entries, ledger.days, head[ERA], head[HEAD_REVISION], head[SERIAL] + 1, head[TAG],
+      head[FILED], head[WHOLE_FROM])
+    .. head[JUMPS] .. '"]'
 end
 
 function Store.scope(path)
@@ -159,18 +158,14 @@ function Store.save_holds()
 end
 
 -- Mirrors `zone_of`, but gives the span of the zone's days, and nothing for UTC.
-function Store.local_day(limits)
-  local list = limits and Text.caps_of(limits)
-  for i = 1, list and #list or 0 do
-    local zone = string.match(list[i][4], '^[^r][^:]*:(.*)')
-    if zone and zone ~= 'UTC' then return 'day:' .. zone end
+function Store.local_day(root)
+  for zone in string.gmatch((root.limits or '') .. ';' .. (root.each_child or ''), ':(%a[^;]*)') do
+    if zone ~= 'UTC' then return 'day:' .. zone end
   end
 end
 
 -- Which part of its UTC day a time is in, if the root's own midnight cuts that day.
-function Store.piece(root, time)
-  local span = Store.local_day(root.limits) or Store.local_day(root.each_child)
-  if not span then return '' end
+function Store.piece(root, span, time)
   local meter, midnight = Scope.meter(root, span), math.floor(time / DAY) * DAY
   local start, finish = meter and meter.start, meter and meter.finish
   if not meter or time < start or time >= finish then start, finish = Meter.bounds(span, time) end
@@ -179,7 +174,9 @@ function Store.piece(root, time)
 end
 
 function Store.count(totals, time, ask, sign, amount, estimated)
-  local piece = Store.piece(ledger.scopes[ask.view.chains[1][1][1]], time)
+  local root = ledger.scopes[ask.view.chains[1][1][1]]
+  local zoned = (root.meters[2] or root.each_child) and Store.local_day(root)
+  local piece = zoned and Store.piece(root, zoned, time) or ''
   local field = string.format('%07d', math.floor(time / DAY)) .. ask.payer .. piece
   if not totals[field] then
     local text = redis.call('HGET', KEY.totals, field)
@@ -193,11 +190,11 @@ end
 
 function Store.save_notes(today)
   local totals = {}
-  ledger.filed, ledger.tag = math.max(ledger.filed, today), tonumber(tag)
+  head[FILED], head[TAG] = math.max(head[FILED], today), tonumber(tag)
   for i = 1, #ledger.notes do
     local note = ledger.notes[i]
     ledger.written = ledger.written + 1
-    local id, ask = string.format('%d-%d', ledger.filed, ledger.written), note.hold.ask
+    local id, ask = string.format('%d-%d', head[FILED], ledger.written), note.hold.ask
     Store.write('XADD', KEY.history, id, 'entry', Text.entry(note))
     if note.refunded then Store.count(totals, note.refunded, ask, -1, ask.amount, true) end
     if note.spends then Store.count(totals, note.time, ask, 1, note.amount, note.estimated) end
@@ -211,7 +208,7 @@ end
 function Store.first_day(today, last_time)
   local day, kept = today, ledger.first_day
   local by_calendar = (today == last_time + 1 and today or math.min(today, last_time)) - ledger.days
-  if by_calendar <= math.max(kept, math.floor(ledger.stored[6] / DAY)) then return kept end
+  if by_calendar <= math.max(kept, math.floor(head[6] / DAY)) then return kept end
   for _ = 1, ledger.days do
     local before = string.format('(%07d', day)
     local field = redis.call('ZREVRANGEBYLEX', KEY.totals_index, before, '-', 'LIMIT', 0, 1)[1]
@@ -223,8 +220,8 @@ end
 
 -- Works out every write. Nothing is changed until `apply`. Holds change no scope's rank.
 function Store.save(only_holds)
-  local today, last_time = math.floor(ledger.now / DAY), math.floor(ledger.stored[3] / DAY)
-  local new_day = today ~= last_time or ledger.days ~= ledger.stored[11]
+  local today, last_time = math.floor(ledger.now / DAY), math.floor(head[3] / DAY)
+  local new_day = today ~= last_time or ledger.days ~= head[11]
   if new_day then ledger.first_day = Store.first_day(today, last_time) end
   if new_day or ledger.written % ENTRIES_PER_TRIM + #ledger.notes >= ENTRIES_PER_TRIM then
     Store.trim(MOST_TRIMMED + #ledger.notes)
@@ -238,15 +235,15 @@ end
 -- Gives the head as it then stands.
 function Store.apply()
   -- A server that is out of memory or read-only refuses a script's first write, or none.
-  local head = Store.head_text()
-  redis.call('SET', KEY.head, head)
+  local text = Store.head_text()
+  redis.call('SET', KEY.head, text)
   for i = 1, last_write do redis.call(unpack(writes[i])) end
   if ledger.swept then
     ledger.due = math.min(Store.soonest(KEY.leases), Store.soonest(KEY.timers))
-    head = Store.head_text()
-    redis.call('SET', KEY.head, head)
+    text = Store.head_text()
+    redis.call('SET', KEY.head, text)
   end
-  return head
+  return text
 end
 
 function Store.forget(scope)
