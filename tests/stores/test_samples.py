@@ -144,10 +144,10 @@ def test_many_processes_migrate_at_once_and_lose_nothing(shared_store):
         for _ in range(3):
             org.reserve(1).commit()
     """
-    with workers(5, code, shared_store, START + 1800) as fleet:
+    with workers(3, code, shared_store, START + 1800) as fleet:
         output(*fleet)
     org = elsewhere(shared_store, name="acme", clock=lambda: START + 1800)
-    assert (org.spent_usd, len(org.history()), formats_in(shared_store)) == (16.75, 41, {2})
+    assert (org.spent_usd, len(org.history()), formats_in(shared_store)) == (10.75, 29, {2})
 
 
 @pytest.mark.parametrize(

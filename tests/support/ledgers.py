@@ -30,7 +30,9 @@ def backup(url):
             # Bytes 18 and 19 say that it has a write-ahead log, which a copy in memory cannot.
             return (data := copy.serialize())[:18] + b"\1\1" + data[20:]
     with redis.Redis.from_url(url) as client:
-        return {key: client.dump(key) for key in client.scan_iter()}
+        # The dump of a hash is in an order that even a reading can change.
+        hashes = {key: client.hgetall(key) for key in client.scan_iter(_type="hash")}
+        return {key: hashes.get(key) or client.dump(key) for key in client.scan_iter()}
 
 
 def put_back(url, saved):
@@ -42,7 +44,10 @@ def put_back(url, saved):
     with redis.Redis.from_url(url) as client:
         client.flushdb()
         for key, value in saved.items():
-            client.restore(key, 0, value)
+            if isinstance(value, dict):
+                client.hset(key, mapping=value)
+            else:
+                client.restore(key, 0, value)
 
 
 def wipe(url):
