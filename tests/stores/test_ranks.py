@@ -8,6 +8,7 @@ import pytest
 from earmark import BudgetExceededError, BudgetTracker, Cost, Limit
 from earmark._overview import fullest_first, lines, subtree
 from earmark._stores.shared import store as shared
+from tests.stores.test_samples import load_sample
 
 LIMITS = [
     Limit(50),
@@ -83,6 +84,16 @@ def test_forgotten_scopes_leave_the_index(url, clock):
     clock.advance(120)
     org.child("last").add(1)
     assert org._store._backend.ranked_count() == 1
+
+
+def test_store_of_format_1_is_read_whole_while_any_scope_has_no_rank(url, clock):
+    load_sample(url, 1)
+    org = BudgetTracker(name="acme", store=url, clock=clock)
+    assert "acme/stopped" in fullest(org, 2)[0][:2]
+    for customer in range(50):
+        org.child(f"c-{customer}").add(0.01)
+    paths, survey = fullest(org, 2)
+    assert (paths[1], survey.unread) == ("acme/stopped", 0)
 
 
 def test_subtree_is_found_by_its_name_as_text(url):
