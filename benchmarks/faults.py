@@ -3,14 +3,20 @@
 import ctypes
 import os
 import pickle
+import sqlite3
 import time
 import traceback
 from collections import Counter
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack, closing, nullcontext
+from functools import partial
 from itertools import count
+from pathlib import Path
 from unittest.mock import patch
 
+import redis
+
 from earmark import BudgetTracker
+from earmark._rules import jumps
 from earmark._rules.holds import Hold
 from earmark._rules.ledger import Ledger
 from earmark._runtime.forks import same_process
@@ -20,6 +26,7 @@ from earmark._stores.memory import MemoryStore
 from earmark._stores.shared import channel
 from earmark._stores.shared.backend import Outage
 from earmark._stores.shared.store import SharedStore
+from earmark._stores.shared.witness import Witness
 from earmark._stores.sqlite.ledger import FileLedger
 
 injected = Counter()
@@ -27,7 +34,7 @@ _processes = count()
 
 
 class Wire:
-    """Stands between one simulated process and the store."""
+    """Stands between one simulated process and the store. `random` chooses its faults."""
 
     def __init__(self, random):
         self.random = random
@@ -106,6 +113,36 @@ def in_a_child(kind, work):
     return pickle.loads(reply)
 
 
+def backup(url):
+    """Gives a function that puts the store back as it is now."""
+    if url.startswith("redis"):
+        client = redis.Redis.from_url(url)
+        saved = {key: client.dump(key) for key in client.scan_iter()}
+
+        def put_back():
+            client.flushall()
+            for key, value in saved.items():
+                client.restore(key, 0, value)
+
+        return put_back
+    path = url.removeprefix("sqlite:///")
+    _copy(path, f"{path}.backup")
+    return partial(_copy, f"{path}.backup", path)
+
+
+def _copy(source, target):
+    with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
+        old.backup(new)
+
+
+def wipe(url):
+    if url.startswith("redis"):
+        redis.Redis.from_url(url).flushall()
+    else:
+        for ending in ("", "-wal", "-shm"):
+            Path(url.removeprefix("sqlite:///") + ending).unlink(missing_ok=True)
+
+
 def on_simulated_time():
     """Recovery happens when a call arrives or the simulator says so, and not on a real timer."""
     stack = ExitStack()
@@ -161,10 +198,25 @@ def _trusting_the_fork_hooks():
     return patch.dict(FORKS, {"fork without hooks": unnoticed})
 
 
+def _overlooking_a_loss():
+    return patch.object(Witness, "saw", lambda self, head, texts: None)
+
+
+def _waiting_for_a_fast_clock():
+    return patch.object(Ledger, "patience", float("inf"))
+
+
+def _believing_a_fast_clock():
+    return patch.object(jumps, "_loses_something", lambda *_: False)
+
+
 SABOTAGE = {
     "lock": _without_the_lock,
     "release": _skipping_a_release,
     "retry": _charging_a_retry_twice,
     "ids": _inheriting_ids,
     "hooks": _trusting_the_fork_hooks,
+    "loss": _overlooking_a_loss,
+    "standstill": _waiting_for_a_fast_clock,
+    "refill": _believing_a_fast_clock,
 }

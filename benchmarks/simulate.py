@@ -8,10 +8,13 @@ import argparse
 import logging
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from math import inf
 from random import Random
 
+import faults
 from faults import FORKS, SABOTAGE, Wire, in_a_child, injected, on_simulated_time, preempted
 from harness import redis_server, scratch
 
@@ -19,7 +22,8 @@ import earmark
 from earmark import Limit
 
 OPERATIONS_PER_WORLD = 1000
-LEASE = 120
+LEASE, DAY = 120, 86_400
+SLACK = 300  # a clock that is further out than this is a wrong one
 ALL_TIME = Limit(9_000_000)  # listed first, so that spent_usd is the total
 LIMITS = {
     "": Limit(300, period="hour"),
@@ -53,6 +57,18 @@ class Call:
     # The bounds on what the ledger should count for it, spent or held.
     least: int = 0
     most: int = 0
+    lease_ends: float = inf
+    again: int = 0  # what lost data may add to the most
+
+
+def touch(scopes):
+    """A step that is written, and changes no figure."""
+    with suppress(earmark.BudgetExceededError):
+        scopes["z"].reserve(1)
+
+
+def gauges(scopes):
+    return [limit for tracker in scopes.values() for limit in tracker.status()]
 
 
 class Worker:
@@ -86,9 +102,11 @@ class World:
         self.clock = self.now = 1.9e9
         # In a lax world, calls overrun their estimates and run through outages, so no cap is sure.
         self.lax = self.random.random() < 0.25
-        self.scopes = self.connect(None)
+        self.scopes, self.backup = self.connect(Wire(None) if store else None), None
         self.workers = [Worker(self) for _ in range(3)]
         self.calls, self.billed, self.orphans = [], [], []
+        self.late = []  # settled after they had expired
+        self.visited = []  # what wrong clocks have said
 
     def connect(self, wire):
         policy = "open" if self.lax else "closed"
@@ -102,7 +120,7 @@ class World:
         return scopes
 
     def bill(self, call):
-        call.started = True
+        call.started, call.lease_ends = True, self.now + LEASE
         self.billed.append((self.now, call))
 
     # Operations.
@@ -168,6 +186,7 @@ class World:
             return
         call = call or self.random.choice(worker.calls)
         worker.calls.remove(call)
+        self.late += [call] * (call.lease_ends <= self.now)
         try:
             result = call.running.close() if call.ending == "cancel" else list(call.running)[-1]
         except earmark.CostError as error:
@@ -207,9 +226,71 @@ class World:
     def step_clock(self, worker):
         seconds = self.random.choice([-90, 1, 1, 5, 5, 20, 60, 200, 900])
         injected["clock stepped back"] += seconds < 0
-        self.clock += seconds
+        self.clock = max(self.clock + seconds, self.now - SLACK + 1)
+        if any(self.now < time <= self.clock + SLACK for time in self.visited) and seconds > SLACK:
+            # That looks like the fast clock's return, in which holds do not age.
+            self.orphans += [(self.clock, replace(call)) for call in self.unsettled()]
         self.now = max(self.now, self.clock)
-        self.scopes[""].exceeded()  # so that the ledger has seen this time
+        touch(self.scopes)  # so that the ledger has seen this time
+
+    def wrong_clock(self, worker):
+        """Another process, hours or years out, looks at the budget or adds a dollar to it."""
+        self.catch_up()
+        error = self.random.choice([-1, 1]) * self.random.choice([7200, 3 * DAY, 400 * DAY])
+        injected["clock far ahead" if error > 0 else "clock far behind"] += 1
+        name, entries = self.random.choice(list(LIMITS)), self.scopes[""].history()
+        for call in self.unsettled() if error > 0 else ():
+            call.lease_ends = self.now
+        self.clock += error
+        self.visited.append(self.clock)
+        other = (self.connect(Wire(None)) if self.store else self.scopes)[name]
+        other.status()
+        if self.random.random() < 0.5:
+            other.add(1)
+            self.calls.append(Call(name, 0, 1, "cost", least=1, most=1))
+        self.clock -= error
+        touch(self.scopes)
+        gone = set(entries[-20:]) - set(self.scopes[""].history())
+        require(not gone, "never lose spend", f"a wrong clock deleted {gone}")
+
+    def back_up(self, worker):
+        if self.store:
+            self.heal()
+            self.backup = faults.backup(self.store), self.unsettled()
+
+    def lose_data(self, worker):
+        """`worker` has seen everything, and the others only some. They restore in any order."""
+        if not self.store:
+            return
+        self.catch_up()
+        touch(worker.scopes)
+        seen = gauges(worker.scopes)
+        rolls_back = self.backup and self.random.random() < 0.6
+        lose, reopened = self.backup if rolls_back else (partial(faults.wipe, self.store), [])
+        injected["rollback" if rolls_back else "wipe"] += 1
+        lose()
+        for died, call in self.orphans:
+            if died + LEASE > self.now:  # nobody is left who knows of its hold
+                call.least = call.cost = 0
+        # An estimate may now be charged for a hold that was settled, or stay though it is.
+        for call in reopened + self.unsettled() + self.late:
+            call.again += call.estimate
+        self.late = []
+        self.orphans += [(self.now, replace(call)) for call in reopened]
+        for survivor in self.random.sample(self.workers, len(self.workers)):
+            touch(survivor.scopes)
+        self.scopes = self.connect(Wire(None))  # the auditor must see the store, and not remember
+        for was, now in zip(seen, gauges(self.scopes), strict=True):
+            require(now.spent >= was.spent, "never lose spend", f"{was} came back as {now.spent}")
+
+    def unsettled(self):
+        running = [call for worker in self.workers for call in worker.calls]
+        return running + [call for died, call in self.orphans if died + LEASE > self.now]
+
+    def catch_up(self):
+        """The ledger is about to forget the latest time it saw, by which the bill is dated."""
+        self.clock = self.now
+        self.heal()
 
     def heal(self):
         for worker in self.workers:
@@ -218,8 +299,8 @@ class World:
 
     def run(self, operations):
         weights = {self.start: 360, self.start_in_a_run: 40, self.finish: 400, self.free_step: 20}
-        weights |= {self.step_clock: 100, self.upset_store: 60, self.crash: 8, self.race: 4}
-        weights |= {self.fork: 6}
+        weights |= {self.step_clock: 100, self.upset_store: 60, self.crash: 8, self.race: 8}
+        weights |= {self.fork: 12, self.wrong_clock: 6, self.back_up: 4, self.lose_data: 3}
         chosen = self.random.choices(list(weights), list(weights.values()), k=operations)
         for number, operation in enumerate(chosen, start=1):
             worker = self.random.choice(self.workers)
@@ -240,17 +321,21 @@ class World:
 
     def audit(self):
         self.heal()
-        running = [call for worker in self.workers for call in worker.calls]
-        orphans = [call for died, call in self.orphans if died + LEASE > self.now]
+        unsettled = self.unsettled()
         for name, tracker in self.scopes.items():
             held = tracker.reserved_usd
             counted = tracker.spent_usd + held
             inside = [call for call in self.calls if call.scope.startswith(name)]
-            owed = sum(call.estimate for call in running + orphans if call.scope.startswith(name))
-            least, most = sum(call.least for call in inside), sum(call.most for call in inside)
+            owed = sum(call.estimate for call in unsettled if call.scope.startswith(name))
+            least = sum(call.least for call in inside)
+            most = sum(call.most + call.again for call in inside)
             billed = sum(min(call.cost, call.most) for call in inside if call.started)
             require(held <= owed, "never leak a hold", f"{name!r} holds {held} for {owed}")
-            require(counted >= max(least, billed), "never lose spend", f"{counted} of {least}")
+            require(
+                counted >= max(least, billed),
+                "never lose spend",
+                f"{name!r} counts {counted} of {least}",
+            )
             require(counted <= most, "settle exactly once", f"{name!r} counts {counted} for {most}")
 
     def audit_caps(self):
@@ -272,12 +357,12 @@ def main():
     parser.add_argument("--seed", type=int, default=0, help="the first world's")
     parser.add_argument("--sabotage", choices=SABOTAGE, help="break earmark, to see it caught")
     options = parser.parse_args()
-    logging.disable(logging.WARNING)
+    logging.disable(logging.ERROR)
     sabotage = SABOTAGE.get(options.sabotage, nullcontext)
     worlds, ran, refused = max(1, options.operations // OPERATIONS_PER_WORLD), 0, 0
     with scratch() as folder, redis_server() as url, on_simulated_time(), sabotage():
         for seed in range(options.seed, options.seed + worlds):
-            world = World(seed, [None, f"sqlite:///{folder}/worlds.db", url][seed % 3])
+            world = World(seed, [None, f"sqlite:///{folder}/{seed}.db", url][seed % 3])
             try:
                 world.run(OPERATIONS_PER_WORLD)
             except Violation as violation:

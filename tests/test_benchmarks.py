@@ -20,7 +20,7 @@ def test_simulated_faults_break_no_principle():
     assert simulation.returncode == 0, simulation.stderr
     for fault in ("crash", "outage", "lost reply", "repeated request", "clock stepped back"):
         assert f"{fault}: " in simulation.stdout
-    for fault in ("fork", "fork without hooks"):
+    for fault in ("fork", "fork without hooks", "wipe", "rollback", "far ahead", "far behind"):
         assert f"{fault}: " in simulation.stdout
 
 
@@ -32,6 +32,9 @@ def test_simulated_faults_break_no_principle():
         ("retry", "settle exactly once"),
         ("ids", "never lose spend"),
         ("hooks", "never lose spend"),
+        ("loss", "never lose spend"),
+        ("standstill", "never leak a hold"),
+        ("refill", "the cap holds"),
     ],
 )
 def test_the_simulator_catches_a_broken_earmark(sabotage, principle):
