@@ -129,12 +129,18 @@ class Claim:
         terms = self.terms
         if not terms.enforce:
             return self._shadow(driver, queues)
-        if terms.wait or adjust or (self.payers.remote and driver.offloads):
+        retries = terms.wait > 0.0 or adjust is not None
+        if self.payers.remote and (retries or driver.offloads):
             return reserve_together(driver, [self], adjust, queues)
         for queue in queues:
             if not queue.try_enter(self):
                 return reserve_together(driver, [self], adjust, queues)
-        self.holds = take(self._asks())
+        try:
+            self.holds = take(self._asks(), retries)
+        except BudgetExceededError:
+            if retries:
+                return reserve_together(driver, [self], adjust, queues)
+            raise
         return DONE
 
     def _asks(self) -> list[StoreAsk]:

@@ -15,7 +15,7 @@ from .._metering.exchange import Exchange
 from .._metering.meter import Meter
 from .._metering.routing import exchange_for
 from .._rules.errors import EarmarkError
-from .._runtime.contexts import setting
+from .._runtime.contexts import restore
 from .._runtime.drivers import BLOCKING, Driver
 from . import signing
 from .attribution import met_request
@@ -188,8 +188,11 @@ async def _answered(request: Request, exchange: Exchange, original: object) -> A
             raise
         attempt = Attempt(exchange, request)
         try:
-            with setting(in_flight, attempt):
+            token = in_flight.set(attempt)
+            try:
                 response = await request.send()
+            finally:
+                restore(token)
         except GeneratorExit:  # collected while it waited, so it cannot wait again
             exchange.abandon()
             raise

@@ -19,7 +19,6 @@ from .attempt import (
     Tap,
     in_flight,
     kinds_of,
-    lowered,
     meter,
     settle_whole,
 )
@@ -43,10 +42,10 @@ def patches(httpx: Any) -> Iterator[Patch]:
 
 def _sending(send: Method) -> Method:
     def wrapper(client: Any, request: Any, *args: Any, **options: Any) -> Any:
-        if watching() and (meters := meters_for(request.method, str(request.url))):
+        if watching() and (meters := meters_for(request.method, url := str(request.url))):
             onward = partial(_onward, send, client, args, options)
             if not client.is_closed:
-                return result_of(meter(HttpxRequest(BLOCKING, request, onward), meters))
+                return result_of(meter(HttpxRequest(BLOCKING, request, url, onward), meters))
         return send(client, request, *args, **options)
 
     return wrapper
@@ -54,10 +53,10 @@ def _sending(send: Method) -> Method:
 
 def _sending_async(send: Method) -> Method:
     async def wrapper(client: Any, request: Any, *args: Any, **options: Any) -> Any:
-        if watching() and (meters := meters_for(request.method, str(request.url))):
+        if watching() and (meters := meters_for(request.method, url := str(request.url))):
             onward = partial(_onward, send, client, args, options)
             if not client.is_closed:
-                return await meter(HttpxRequest(ASYNC, request, onward), meters)
+                return await meter(HttpxRequest(ASYNC, request, url, onward), meters)
         return await send(client, request, *args, **options)
 
     return wrapper
@@ -85,10 +84,10 @@ def mixed(ours: type, theirs: type) -> Any:
 class HttpxRequest(Request):
     library = "httpx"
 
-    def __init__(self, driver: Driver, request: Any, send: Method) -> None:
+    def __init__(self, driver: Driver, request: Any, url: str, send: Method) -> None:
         self.driver, self._request, self._send = driver, request, send
-        self.method, self.url = request.method, str(request.url)
-        self.headers = lowered(request.headers)
+        self.method, self.url = request.method, url
+        self.headers = dict(request.headers.items())
 
     @property
     def payload(self) -> object:  # type: ignore[override]
@@ -119,13 +118,12 @@ class HttpxRequest(Request):
             self._request.headers.pop("content-length", None)
 
     async def send(self) -> Any:
-        request, given = self._request, self._request.extensions
-        if isinstance(getattr(given.get("trace"), "__self__", None), _Trace):
-            return await awaited(self._send(request))
-        trace = _Trace(given.get("trace"))
-        request.extensions = {**given, "trace": trace.step if self.driver is ASYNC else trace.call}
+        request, given, awaits = self._request, self._request.extensions, self.driver is ASYNC
+        if not isinstance(getattr(given.get("trace"), "__self__", None), _Trace):
+            trace = _Trace(given.get("trace"))
+            request.extensions = {**given, "trace": trace.step if awaits else trace.call}
         try:
-            return await awaited(self._send(request))
+            return await awaited(self._send(request)) if awaits else self._send(request)
         finally:
             request.extensions = given
 
@@ -147,10 +145,10 @@ class HttpxRequest(Request):
         await awaited(response.aclose() if self.driver is ASYNC else response.close())
 
     async def tapped(self, response: Any, exchange: Exchange) -> Any:
-        httpx, _ = cast(tuple[Any, type], package_of(response, "Response"))
         if response.is_closed:
             passed = await settle_whole(self.driver, exchange, response.content)
             return response if passed == response.content else _with_body(response, passed)
+        httpx, _ = cast(tuple[Any, type], package_of(response, "Response"))
         source = type(response)(
             response.status_code,
             headers=response.headers,

@@ -28,7 +28,7 @@ def is_editable(headers: Mapping[str, str]) -> bool:
     if signed := _SIGV4.match(authorization):
         return signed[1] in _signers
     scheme = authorization.partition(" ")[0]
-    return not (_SIGNED.search(scheme) or any(name in headers for name in _DIGESTS))
+    return headers.keys().isdisjoint(_DIGESTS) and not _SIGNED.search(scheme)
 
 
 def headers_for(body: bytes, method: str, url: str, headers: Mapping[str, str]) -> dict[str, str]:

@@ -4,8 +4,6 @@ from collections.abc import Coroutine
 from inspect import isawaitable
 from typing import Any, TypeVar
 
-from .._runtime.drivers import finish
-
 T = TypeVar("T")
 
 
@@ -16,10 +14,9 @@ async def awaited(outcome: Any) -> Any:
 
 def result_of(steps: Coroutine[Any, Any, T]) -> T:
     """The result of steps that were given a blocking driver."""
-    results: list[T] = []
-
-    async def keep() -> None:
-        results.append(await steps)
-
-    finish(keep())
-    return results.pop()
+    try:
+        steps.send(None)
+    except StopIteration as end:
+        result: T = end.value
+        return result
+    raise RuntimeError("a step with a blocking driver tried to yield")

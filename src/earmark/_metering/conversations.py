@@ -56,6 +56,11 @@ class Turn:
         self._text = b""
         self._ignored: GuardTripped | None = None
 
+    def copy(self) -> "Turn":
+        twin = object.__new__(Turn)
+        twin.__dict__ = self.__dict__.copy()
+        return twin
+
 
 class Conversation:
     """Follows one request and its reply. `run` is whatever the rounds are counted within."""
@@ -107,12 +112,12 @@ class Conversation:
         )
 
     def answered(self, reply: Reply, last_because: GuardTripped | None) -> None:
-        turn = copy(self.turn)
-        turn._asked = [self._loop.step(c.name, c.arguments) for c in reply.calls if self._loop]
-        turn._called = _key_of(reply.calls)
-        turn._ids = [call.id for call in reply.calls if call.id]
+        turn, calls = self.turn.copy(), reply.calls
+        turn._asked = [self._loop.step(c.name, c.arguments) for c in calls if self._loop]
+        turn._called = _key_of(calls)
+        turn._ids = [call.id for call in calls if call.id]
         turn._text = reply.text_digest
-        turn._ignored = last_because if reply.calls else None
+        turn._ignored = last_because if calls else None
         keys = [self._lineage.named(id) for id in (reply.id, reply.conversation) if id]
         for key in (self._lineage.key, turn._called, *keys):
             if key is not None:
@@ -120,7 +125,7 @@ class Conversation:
 
 
 def _key_of(calls: Sequence[ToolCall]) -> Hashable:
-    return frozenset(hash((call.id, call.name)) for call in calls) or None
+    return frozenset(hash((call.id, call.name)) for call in calls) if calls else None
 
 
 def _round(

@@ -41,7 +41,8 @@ def running_task() -> object:
     """The asyncio or trio task that this thread is running, or else its asyncio loop, if any."""
     if asyncio := sys.modules.get("asyncio"):
         with suppress(RuntimeError):
-            return asyncio.current_task() or asyncio.get_running_loop()
+            loop = asyncio.get_running_loop()
+            return asyncio.current_task(loop) or loop
     if trio := sys.modules.get("trio"):
         with suppress(RuntimeError):
             return trio.lowlevel.current_task()

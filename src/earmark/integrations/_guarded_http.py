@@ -48,11 +48,11 @@ class _Httpx(_Guarded):
         return self._inner.build_request(*args, **kwargs)
 
     async def _send(self, driver: Driver, request: Any, options: Any) -> Any:
-        send = partial(self._inner.send, **options)
-        meters = meters_for(request.method, str(request.url), self.meters)
+        send, url = partial(self._inner.send, **options), str(request.url)
+        meters = meters_for(request.method, url, self.meters)
         if not meters or self._inner.is_closed:
             return await awaited(send(request))
-        return await meter(HttpxRequest(driver, request, send), meters, guarded=True)
+        return await meter(HttpxRequest(driver, request, url, send), meters, guarded=True)
 
 
 class _Sync(_Httpx):

@@ -24,6 +24,7 @@ _NAMES: Final = re.compile(
     rb'"(?=[c%s])(%s|cache(?:_control|Point)(?="\s*:\s*\{))"'
     % (bytes({ord(name[0]) for name in _WORDS}), "|".join(_WORDS).encode())
 )
+_ESCAPE: Final = re.compile(rb"\\u")
 _SCHEMAS: Final = ("tools", "toolConfig")  # a tool's schema may use any word
 
 
@@ -33,7 +34,7 @@ class Content:
     __slots__ = ("cache_writes", "media", "size")
 
     def __init__(self, value: object, text: bytes | None = None) -> None:
-        if text is None or text.find(b"\\u") >= 0:  # an escape is longer than its character
+        if text is None or _ESCAPE.search(text):  # an escape is longer than its character
             text = dump(value)
         self.size = len(text)  # in bytes, without inline media
         self.media = 0
