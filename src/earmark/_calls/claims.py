@@ -4,7 +4,7 @@ Each step takes a driver and returns an awaitable, so threads and tasks share th
 that has nothing to wait for is over when it returns, and gives `DONE`.
 """
 
-from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +15,7 @@ from .._policies.tracker import BudgetTracker
 from .._rules.amounts import to_seconds
 from .._rules.errors import BudgetExceededError, DuplicateCallError, GuardTripped
 from .._rules.events import Event, Hook
-from .._rules.holds import ESTIMATED, RELEASED
+from .._rules.holds import ESTIMATED, RELEASED, Hold
 from .._rules.tally import ALL_UNITS, CALL, ONE_OF_EACH, Tally, at_least_one
 from .._runtime.callables import checked_hook
 from .._runtime.drivers import DONE, Driver
@@ -223,6 +223,12 @@ def open_claims(claim: Claim | None) -> Iterator[Claim]:
         claim = claim.caller
 
 
+def holds_beside(claims: Iterable[Claim], others: Iterable[Claim]) -> list[Hold]:
+    """What `others` hold on the ledgers that `claims` ask."""
+    ledgers = {store.identity for claim in claims for store, _, _ in claim.payers.ledgers}
+    return [hold for other in others for store, hold in other.holds if store.identity in ledgers]
+
+
 def inside_priced_call() -> bool:
     return any(claim.priced for claim in open_claims(enclosing_claim.get()))
 
@@ -245,8 +251,7 @@ async def reserve_together(
             # A refusal that another try follows stays out of the history.
             return await _take(driver, claims, quiet=not last)
         except BudgetExceededError as refusal:
-            ledgers = {store.identity for claim in claims for store, _, _ in claim.payers.ledgers}
-            theirs = [h for c in first.callers() for s, h in c.holds if s.identity in ledgers]
+            theirs = holds_beside(claims, first.callers())
             may_wait = not last and driver.waits and patience.may_wait(refusal, theirs)
             before = first.amount, first.spare
             answer = adjust(refusal, may_wait) if adjust else None

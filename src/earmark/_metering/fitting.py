@@ -121,7 +121,7 @@ class Fitting:
         smallest = least if shrinks else None
         # A held call is as good as spent, but held money mostly comes back.
         if may_wait and refusal.unit != "calls" and not (blocking and running_task()):
-            others = held - held_in_the_way(self._claim, refusal.scope, unit)
+            others = held - held_in_the_way(self._claim, refusal)
             if others > 0 and unpack(self._need(smallest))[unit] <= room + others:
                 self._ask(None)
                 return "wait"

@@ -4,9 +4,9 @@ import sys
 import threading
 from contextlib import suppress
 
-from .._calls.claims import Claim
-from .._rules.names import within
-from .._rules.tally import unpack
+from .._calls.claims import Claim, holds_beside
+from .._calls.waiting import held_by
+from .._rules.errors import BudgetExceededError
 from .late.jobs import late_claims
 
 # The claims of replies that are being read, each with its reader's thread and task.
@@ -21,20 +21,14 @@ def stream_closed(claim: Claim) -> None:
     _streams.pop(claim, None)
 
 
-def held_in_the_way(waiter: Claim, scope: str, unit: int) -> int:
-    """What `scope` holds for the guarded calls around `waiter`, for the streams that the running
-    code has left open, and for late bills, which may take days."""
+def held_in_the_way(waiter: Claim, refusal: BudgetExceededError) -> int:
+    """What the scope that refused holds for the guarded calls around `waiter`, for the streams that
+    the running code has left open, and for late bills, which may take days."""
     thread = threading.get_ident()
     here = (thread, running_task()), (thread, None)
     streams = [claim for claim, reader in _streams.copy().items() if reader in here]
-    ledgers = {budget._store.identity for budget in waiter.payers.budgets}
-    return sum(
-        unpack(hold.ask.amount)[unit]
-        for claim in (*waiter.callers(), *streams, *late_claims())
-        for store, hold in claim.holds
-        if store.identity in ledgers and hold.state == "held"
-        if any(within(path, scope) for path in hold.ask.view.paths)
-    )
+    holds = holds_beside([waiter], (*waiter.callers(), *streams, *late_claims()))
+    return held_by([hold for hold in holds if hold.state == "held"], refusal)
 
 
 def running_task() -> object:

@@ -37,11 +37,11 @@ _LOOKUPS: Final[dict[str | None, type[Lookup]]] = {
 
 def concerns(meters: Sequence[Meter], method: str, url: str) -> bool:
     """Judged by the path alone. If not, the request is to be passed on unread."""
-    path = url.partition("?")[0]
-    if _late(method, path) or settings_of(meters).flat_price(method, path) is not None:
-        return True
     endpoint = find(method, url)
-    return _strict(meters) if endpoint is None else endpoint.kind != "free"
+    if _strict(meters) if endpoint is None else endpoint.kind != "free":
+        return True
+    path = url.partition("?")[0]
+    return bool(_late(method, path)) or settings_of(meters).flat_price(method, path) is not None
 
 
 def exchange_for(

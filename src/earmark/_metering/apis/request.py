@@ -79,6 +79,8 @@ class Request:
     def __init__(self, body: Json, place: Place = NOWHERE, text: bytes | None = None) -> None:
         self.body, self.place, self._text = body, place, text
         self.model = place.model or word(body.get("model")) or place.deployment
+        said = body.get(self.messages_key)
+        self.messages: Sequence[object] = [said] if isinstance(said, (str, dict)) else listed(said)
         self.output_limit: int | None = None
         for given in self.limits().values():
             if (limit := count(given)) is not None:
@@ -238,11 +240,6 @@ class Request:
         return self
 
     # The conversation.
-
-    @property
-    def messages(self) -> Sequence[object]:
-        found = self.body.get(self.messages_key)
-        return [found] if isinstance(found, (str, dict)) else listed(found)
 
     @property
     def setup(self) -> Json:
