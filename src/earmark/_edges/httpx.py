@@ -87,7 +87,7 @@ class HttpxRequest(Request):
     def __init__(self, driver: Driver, request: Any, url: str, send: Method) -> None:
         self.driver, self._request, self._send = driver, request, send
         self.method, self.url = request.method, url
-        self.headers = dict(request.headers.items())
+        self.headers = _by_name(request.headers)
 
     @property
     def payload(self) -> object:  # type: ignore[override]
@@ -179,6 +179,12 @@ class HttpxRequest(Request):
         )
         response.refusal = refusal
         return response
+
+
+def _by_name(headers: Any) -> dict[str, str]:
+    pairs, encoding = headers.raw, headers.encoding
+    found = {name.decode(encoding).lower(): value.decode(encoding) for name, value in pairs}
+    return found if len(found) == len(pairs) else dict(headers)  # httpx joins repeated names
 
 
 def _can_seek(file: Any) -> bool:

@@ -16,7 +16,6 @@ from .patching import Method, Patch, Patcher
 
 _SIGNERS_KEPT: Final = 256
 _SIGV4: Final = re.compile(r"AWS4-\S+ Credential=([^,]+), ?SignedHeaders=([^,]+)")
-_SIGNED: Final = re.compile(r"hmac|signature", re.IGNORECASE)
 _DIGESTS: Final = ("content-md5", "content-digest", "digest", "signature", "x-content-sha256")
 _BODY_HASH: Final = "x-amz-content-sha256"
 
@@ -25,10 +24,12 @@ _signers: dict[str, Any] = {}
 
 def is_editable(headers: Mapping[str, str]) -> bool:
     authorization = headers.get("authorization", "")
-    if signed := _SIGV4.match(authorization):
+    scheme = authorization.partition(" ")[0].lower()
+    if scheme.startswith("aws4-") and (signed := _SIGV4.match(authorization)):
         return signed[1] in _signers
-    scheme = authorization.partition(" ")[0]
-    return headers.keys().isdisjoint(_DIGESTS) and not _SIGNED.search(scheme)
+    return (
+        "hmac" not in scheme and "signature" not in scheme and headers.keys().isdisjoint(_DIGESTS)
+    )
 
 
 def headers_for(body: bytes, method: str, url: str, headers: Mapping[str, str]) -> dict[str, str]:
