@@ -2,7 +2,6 @@ import threading
 
 import anthropic
 import anyio
-import httpx2
 import openai
 import pytest
 from google import genai
@@ -36,7 +35,7 @@ def chat(client, model="gpt-4o", **options):
 
 def test_settings_are_kept_and_copies_stay_guarded(provider, budget):
     sent = []
-    http = httpx2.Client(event_hooks={"request": [sent.append]}, headers={"x-http": "1"})
+    http = openai.DefaultHttpxClient(event_hooks={"request": [sent.append]}, headers={"x-http": "1"})
     plain = openai.OpenAI(
         timeout=7, max_retries=5, default_headers={"x-sdk": "2"}, http_client=http
     )
@@ -53,10 +52,12 @@ def test_settings_are_kept_and_copies_stay_guarded(provider, budget):
 def test_a_copy_with_another_http_client_stays_guarded(provider, budget, guarded, api):
     asked = []
     client = guarded(api, budget=lambda body: asked.append(1) or budget)
-    anyio.run(Sdk(api, True).ask, client.with_options(http_client=httpx2.Client()).copy(timeout=9))
+    http = (anthropic if api == "anthropic" else openai).DefaultHttpxClient()
+    anyio.run(Sdk(api, True).ask, client.with_options(http_client=http).copy(timeout=9))
     assert (asked, budget.spent_usd) == ([1], provider.bill)
 
 
+@pytest.mark.newest_sdks
 def test_a_trip_keeps_its_type_when_anthropics_middleware_is_replaced(guarded):
     client = guarded("anthropic", budget=0).with_options(middleware=[])
     with pytest.raises(BudgetExceededError):
@@ -64,18 +65,19 @@ def test_a_trip_keeps_its_type_when_anthropics_middleware_is_replaced(guarded):
 
 
 def test_the_clients_proxy_is_still_used(provider, budget):
-    http = httpx2.Client(proxy=provider.url)
+    http = openai.DefaultHttpxClient(proxy=provider.url)
     chat(guard_client(openai.OpenAI(http_client=http), budget=budget))
     assert provider.requests[0][0] == provider.url + "/v1/chat/completions"  # a proxy's form
 
 
 def test_a_hook_that_reads_the_reply_does_not_hide_it(provider, budget):
     provider.script(Reply(gzip=True))
-    http = httpx2.Client(event_hooks={"response": [httpx2.Response.read]})
+    http = openai.DefaultHttpxClient(event_hooks={"response": [lambda reply: reply.read()]})
     chat(guard_client(openai.OpenAI(http_client=http), budget=budget))
     assert budget.spent_usd == provider.bill > 0
 
 
+@pytest.mark.newest_sdks
 def test_anthropics_middleware_and_stream_helper_keep_working(provider, budget):
     seen = []
     plain = anthropic.Anthropic(middleware=[lambda request, send: seen.append(1) or send(request)])
@@ -111,7 +113,7 @@ def test_a_stream_that_is_labelled_as_json_is_still_read_as_events(provider, bud
     def relabel(response):
         response.headers["content-type"] = "application/json"
 
-    http = httpx2.Client(event_hooks={"response": [relabel]})
+    http = openai.DefaultHttpxClient(event_hooks={"response": [relabel]})
     client = guard_client(openai.OpenAI(http_client=http), budget=budget)
     assert all(chunk.choices for chunk in list(chat(client, stream=True)))
     assert budget.spent_usd == provider.bill > 0
@@ -203,6 +205,7 @@ def test_free_endpoints_pass_with_no_budget_left(provider, guarded):
 
 
 @pytest.mark.filterwarnings("ignore:deprecated")
+@pytest.mark.newest_sdks
 def test_a_paid_endpoint_with_no_price_is_refused_until_it_is_allowed(provider, budget, guarded):
     with pytest.raises(UnknownPriceError, match="unpriced="):
         guarded().fine_tuning.jobs.create(model="gpt-4o", training_file="file-1")
@@ -215,6 +218,7 @@ def test_a_paid_endpoint_with_no_price_is_refused_until_it_is_allowed(provider, 
     assert (len(provider.requests), budget.spent_usd) == (2, 1.04)
 
 
+@pytest.mark.newest_sdks
 def test_a_bedrock_model_with_no_price_is_refused_until_it_is_allowed(provider, budget):
     plain = anthropic.AnthropicBedrock(base_url=provider.url, api_key="dummy", aws_region="r")
     request = {"model": "anthropic.claude-haiku-4-5", "messages": HELLO, "max_tokens": 50}
@@ -226,6 +230,7 @@ def test_a_bedrock_model_with_no_price_is_refused_until_it_is_allowed(provider, 
     assert (len(provider.requests), budget.spent_usd) == (1, 0.01)
 
 
+@pytest.mark.newest_sdks
 def test_gemini_over_mutual_tls_is_refused(provider, budget, monkeypatch):
     plain = genai.Client(vertexai=True, api_key="dummy", http_options={"base_url": provider.url})
     guard_client(plain, budget=budget)
@@ -236,6 +241,7 @@ def test_gemini_over_mutual_tls_is_refused(provider, budget, monkeypatch):
         guard_client(plain, budget=budget)
 
 
+@pytest.mark.newest_sdks
 def test_websockets_are_refused(provider, guarded):
     async def live():
         async with guarded("gemini").aio.live.connect(model="gemini-2.5-flash"):
