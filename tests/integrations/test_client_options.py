@@ -35,7 +35,9 @@ def chat(client, model="gpt-4o", **options):
 
 def test_settings_are_kept_and_copies_stay_guarded(provider, budget):
     sent = []
-    http = openai.DefaultHttpxClient(event_hooks={"request": [sent.append]}, headers={"x-http": "1"})
+    http = openai.DefaultHttpxClient(
+        event_hooks={"request": [sent.append]}, headers={"x-http": "1"}
+    )
     plain = openai.OpenAI(
         timeout=7, max_retries=5, default_headers={"x-sdk": "2"}, http_client=http
     )

@@ -1,6 +1,7 @@
 """What `GuardMiddleware` counts besides the agent's model, and how it ends a task."""
 
 import asyncio
+import threading
 
 import pytest
 from langchain.agents import create_agent
@@ -124,6 +125,23 @@ def test_a_tools_request_with_no_price_passes_with_a_warning(play, model, provid
     play(create_agent(model, [search], middleware=[GuardMiddleware(on_warn=events.append)]), TASK)
     assert len(provider.requests) == 3
     assert [(e["reason"], "my-own-model" in e["message"]) for e in events] == [("cost", True)]
+
+
+def test_a_thread_that_outlives_a_stopped_task_is_free_of_it(play, model, provider):
+    over, replies = threading.Event(), []
+    worker = threading.Thread(target=lambda: over.wait(60) and replies.append(model.invoke("hi")))
+
+    def search(query: str) -> str:
+        """Searches."""
+        worker.start()
+        return "started"
+
+    provider.script(asking("cats"))
+    with pytest.raises(BudgetExceededError):
+        play(create_agent(model, [search], middleware=[GuardMiddleware({"max_calls": 1})]), TASK)
+    over.set()
+    worker.join()
+    assert len(replies) == 1
 
 
 def test_two_middlewares_and_a_metered_run_each_pay_once(model, provider):

@@ -1,6 +1,7 @@
 """The hooks and config that each Agents SDK run inside a guarded one is given."""
 
 import json
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
@@ -44,6 +45,13 @@ class AgentTask(Task):
     def __init__(self, policy: Policy, client: AsyncOpenAI | None) -> None:
         super().__init__(policy)
         self.client = client
+        self._running = 0  # the SDK's runs. One that a tool started may outlast the first.
+        self._lock = threading.Lock()
+
+    def count_run(self, change: int) -> None:
+        with self._lock:
+            self._running += change
+            self._closed = not self._running
 
     def checked(self, model: Model) -> Model:
         """`model`, if it is sure to send by HTTP. Any other might spend unseen."""

@@ -35,6 +35,11 @@ class Invocation(dict[str, Any]):
             found[0]._open()
         return found
 
+    def end(self) -> None:
+        """From now on, a thread that was started inside it pays its tasks nothing."""
+        for task, _ in self._tasks.values():
+            task._closed = True
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Invocation, ()
 
@@ -65,7 +70,8 @@ def state_schema(policy: Policy | None) -> type[AgentState[Any]]:
 class _OtherNodes(BaseCallbackHandler):
     """Puts a chat model that other middleware calls, such as a summariser, inside the task.
 
-    No hook of ours surrounds such a call, but every node is started with the state.
+    No hook of ours surrounds such a call, or hears of every way in which the graph can end. But
+    every node is started with the state.
     """
 
     run_inline = True
@@ -73,14 +79,23 @@ class _OtherNodes(BaseCallbackHandler):
 
     def __init__(self) -> None:
         self._tasks: WeakValueDictionary[UUID | None, Task] = WeakValueDictionary()
+        self._graphs: dict[UUID | None, Invocation] = {}
 
     def on_chain_start(self, serialized: Any, inputs: Any, *, run_id: UUID, **about: Any) -> None:
         found = inputs.get(_KEY) if isinstance(inputs, dict) else None
         is_node = found is not None and any(t.startswith("graph:step:") for t in about["tags"])
         if is_node and isinstance(found, Invocation) and found.policy is not None:
             self._tasks[run_id] = found.task(found.policy)[0]
+            self._graphs[about["parent_run_id"]] = found
         elif task := self._tasks.get(about.get("parent_run_id")):
             self._tasks[run_id] = task
+
+    def on_chain_end(self, outputs: Any, *, run_id: UUID, **about: Any) -> None:
+        if (invocation := self._graphs.pop(run_id, None)) is not None:
+            invocation.end()
+
+    def on_chain_error(self, error: BaseException, *, run_id: UUID, **about: Any) -> None:
+        self.on_chain_end(None, run_id=run_id)
 
     def on_chat_model_start(self, *args: Any, **about: Any) -> None:
         task, run = self._tasks.get(about.get("parent_run_id")), active_run.get()

@@ -49,7 +49,7 @@ own_meters: ContextVar[Mapping["Task", Meter] | None] = ContextVar("earmark_own"
 
 
 class Task(Run):
-    """A framework runs a task in pieces and may never say that it is over, so it stays open."""
+    """A framework runs a task in pieces, so it is entered again for each."""
 
     def __init__(self, policy: Policy) -> None:
         super().__init__(policy.budget, halt=True)

@@ -103,11 +103,28 @@ class _Dispatcher(sdk.AgentRunner):
                 sdk.set_default_agent_runner(cls(inner))
 
     async def run(self, starting_agent: Any, input: Any, **options: Any) -> Any:
-        with setting(own_meters, None):  # a model call that fails leaves its meter set
+        with _running():
             return await self._inner.run(starting_agent, input, **prepared(options))
 
     def run_sync(self, starting_agent: Any, input: Any, **options: Any) -> Any:
-        return self._inner.run_sync(starting_agent, input, **prepared(options))
+        with _running():
+            return self._inner.run_sync(starting_agent, input, **prepared(options))
 
     def run_streamed(self, starting_agent: Any, input: Any, **options: Any) -> Any:
-        return self._inner.run_streamed(starting_agent, input, **prepared(options))
+        result = self._inner.run_streamed(starting_agent, input, **prepared(options))
+        if (task := current_task.get()) and result.run_loop_task:
+            task.count_run(1)
+            result.run_loop_task.add_done_callback(lambda _: task.count_run(-1))
+        return result
+
+
+@contextmanager
+def _running() -> Iterator[None]:
+    """Keeps the task open, if there is one."""
+    count = task.count_run if (task := current_task.get()) else lambda change: None
+    count(1)
+    try:
+        with setting(own_meters, None):  # a model call that fails leaves its meter set
+            yield
+    finally:
+        count(-1)

@@ -35,19 +35,9 @@ from tests.support.sdks import Sdk
 pytestmark = pytest.mark.anyio
 
 
-@pytest.fixture
-def anyio_backend():
-    return "asyncio"
-
-
 @pytest.fixture(autouse=True)
 def client(provider):
     return Sdk("responses", False).client(provider.url)
-
-
-@pytest.fixture
-def searched():
-    return []
 
 
 @pytest.fixture
@@ -58,19 +48,6 @@ def agent(searched):
         return "Error: nothing found"
 
     return Agent("finder", model="gpt-4o", tools=[search])
-
-
-@pytest.fixture(params=["whole", "streamed"])
-def play(request):
-    async def play(run, agent, **options):
-        if request.param == "whole":
-            return await run(agent, "hello", **options)
-        result = run.streamed(agent, "hello", **options)
-        async for _ in result.stream_events():
-            pass
-        return result
-
-    return play
 
 
 def search(*queries, **more):

@@ -1,5 +1,7 @@
 """What `guard_runner` counts besides the agents' models, and how it ends a task."""
 
+import asyncio
+
 import pytest
 from agents import (
     Agent,
@@ -7,6 +9,7 @@ from agents import (
     ModelSettings,
     MultiProvider,
     RunConfig,
+    Runner,
     ShellTool,
     SQLiteSession,
     function_tool,
@@ -26,29 +29,6 @@ from earmark.integrations.openai_agents import guard_runner
 from examples.loopback_provider import Provider, Reply, runaway
 
 pytestmark = pytest.mark.anyio
-
-
-@pytest.fixture
-def anyio_backend():
-    return "asyncio"
-
-
-@pytest.fixture(params=["whole", "streamed"])
-def play(request, provider):
-    async def play(run, agent, **options):
-        if request.param == "whole":
-            return await run(agent, "hello", **options)
-        result = run.streamed(agent, "hello", **options)
-        async for _ in result.stream_events():
-            pass
-        return result
-
-    return play
-
-
-@pytest.fixture
-def searched():
-    return []
 
 
 @pytest.fixture
@@ -104,6 +84,23 @@ async def test_a_request_with_no_price_passes_with_a_warning(play, provider):
     agent, events = using(lambda query: ask_model(query, "my-other-model")), []
     await play(guard_runner(on_warn=events.append), agent.clone(output_guardrails=[polite]))
     assert (len(provider.requests), [event["reason"] for event in events]) == (4, ["cost"] * 2)
+
+
+async def test_after_the_task_only_the_runs_that_it_started_pay_it(play, provider, budget):
+    over, later = asyncio.Event(), []
+
+    async def go_on():
+        await over.wait()
+        await Runner.run(Agent("late", model="gpt-4o"), "hello")
+        billed = provider.bill
+        await ask_model("hello")
+        return billed
+
+    provider.script(asking("cats"))
+    agent = using(lambda query: later.append(asyncio.create_task(go_on())) or "started")
+    await play(guard_runner(budget=budget), agent)
+    over.set()
+    assert await later[0] == budget.spent_usd < provider.bill
 
 
 async def test_client_replaces_only_the_default_client(provider, agent):
