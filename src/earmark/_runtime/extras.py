@@ -12,7 +12,7 @@ OLDEST: Final = {
     "prices": ("genai-prices", "0.4"),
     "openai": ("openai", "1.66.2"),
     "anthropic": ("anthropic", "0.49"),
-    "gemini": ("google-genai", "1.47"),
+    "gemini": ("google-genai", "1.46"),
     "bedrock": ("boto3", "1.35"),
     "agents": ("openai-agents", "0.20"),
     "langchain": ("langchain", "1.2.11"),
