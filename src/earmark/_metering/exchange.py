@@ -121,6 +121,15 @@ class Unheld(Exchange):
         super().__init__(Claim((), 0, label, outgoing.settings.terms, None))
         self._warning = warning
 
+    @property
+    def listens(self) -> bool:
+        """Once admitted: whether its reply can tell anything. If not, that passes untouched."""
+        return False
+
+    @property
+    def settled(self) -> bool:
+        return self.claim.settled or not self.listens
+
     async def admit(self, driver: Driver) -> None:
         if self._warning is not None:
             await self.claim.warn(driver, "cost", self._warning)

@@ -8,12 +8,14 @@ from .._calls.run import Run
 from .._rules.amounts import to_tally
 from .._rules.errors import UnknownPriceError
 from .apis import Body, Endpoint, find
+from .apis.unpriced import COMMON_PATH
 from .exchange import Exchange, Outgoing, Unheld
 from .late.batches import BatchList, BatchLookup, Results, Submission, Upload
 from .late.jobs import may_know
 from .late.lookups import Lookup, ResponseLookup
 from .meter import Meter, settings_of
 from .model_exchange import ModelExchange
+from .recent import Recent
 
 # The free requests that bear on a late bill. A group's name is its kind, and its text the id.
 _LATE: Final = {
@@ -33,12 +35,16 @@ _LOOKUPS: Final[dict[str | None, type[Lookup]]] = {
     "file": Results,
     "results": Results,
 }
+_model_hosts: Recent[bool] = Recent(256)  # those that this process has sent a model request
 
 
 def concerns(meters: Sequence[Meter], method: str, url: str) -> bool:
     """Judged by the path alone. If not, the request is to be passed on unread."""
     endpoint = find(method, url)
-    if _strict(meters) if endpoint is None else endpoint.kind != "free":
+    kind = endpoint and endpoint.kind
+    if kind != "free" and (kind == "priced" or _strict(meters)):
+        return True
+    if kind in ("uncounted", "refused") and not _is_foreign(Outgoing(meters, None, url)):
         return True
     path = url.partition("?")[0]
     return bool(_late(method, path)) or settings_of(meters).flat_price(method, path) is not None
@@ -93,6 +99,7 @@ def _route(
         if request is None and _strict(outgoing.meters):
             request = endpoint.assume(body)
         if request is not None:
+            _model_hosts.put(outgoing.server, True)
             return ModelExchange(outgoing, request, editable)
     return _unpriced(outgoing, method, endpoint, unread=body is None)
 
@@ -109,9 +116,15 @@ def _unpriced(
         _strict(outgoing.meters) or (kind == "refused" and outgoing.provider)
     ):
         raise UnknownPriceError(f"{problem}, so it was not sent; to allow it, {cure}")
-    if kind in ("uncounted", "refused") or (kind == "priced" and unread):
+    if kind is not None and (unread or kind != "priced") and not _is_foreign(outgoing):
         return Unheld(outgoing, f"{problem}, so it is not counted; to count it, {cure}")
     return None
+
+
+def _is_foreign(outgoing: Outgoing) -> bool:
+    """Whether any service might have this path, and nothing says that the host serves models."""
+    familiar = outgoing.provider or _model_hosts.get(outgoing.server)
+    return not familiar and COMMON_PATH.search(outgoing.path) is not None
 
 
 def _strict(meters: Sequence[Meter]) -> bool:

@@ -3,6 +3,7 @@
 They are tried after the priced ones, in this order. A test holds the list to the providers' SDKs.
 """
 
+import re
 from typing import Final
 
 from .endpoint import Endpoint, Kind
@@ -67,6 +68,12 @@ _PATHS: Final[dict[tuple[Kind, str], tuple[str, ...]]] = {
     ),
     ("refused", "earmark cannot read this API"): (rf"{_VERTEX}/(interactions|decisions){_BELOW}",),
 }
+
+# Those of the paths, priced or not, that a service with no models is as likely to have.
+COMMON_PATH: Final = re.compile(
+    r"/(agents|sessions|deployments|environments|dreams|triggers|evals|threads|realtime|live"
+    r"|auth_tokens|containers|videos|voices|interactions|decisions|batches|messages)(/|$)"
+)
 
 ENDPOINTS: Final = tuple(
     Endpoint("|".join(paths), kind, reason) for (kind, reason), paths in _PATHS.items()

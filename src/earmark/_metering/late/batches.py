@@ -79,11 +79,15 @@ class Upload(_ReadsObject, Unheld):
         self._outgoing, self._chunks = outgoing, [body] if isinstance(body, bytes) else body
         self._work = _Work()
 
+    @property
+    def listens(self) -> bool:
+        return self._work != _Work()
+
     async def admit(self, driver: Driver) -> None:
         self._work = await driver.run(lambda: _work_of(self._outgoing, _uploaded(self._chunks)))
 
     async def settle(self, driver: Driver) -> None:
-        if self._work != _Work() and (id := word(self._reply().get("id"))):
+        if self.listens and (id := word(self._reply().get("id"))):
             _uploads.put((self._outgoing.server, id), self._work)
         await super().settle(driver)
 
@@ -161,6 +165,8 @@ class BatchLookup(_ReadsObject, Lookup):
 
 class BatchList(_ReadsObject, Unheld):
     """OpenAI's batches are listed, which tells as much of each as polling it."""
+
+    listens = True
 
     def __init__(self, outgoing: Outgoing) -> None:
         super().__init__(outgoing)

@@ -18,6 +18,10 @@ class Lookup(Unheld):
         self._outgoing, self._id = outgoing, id
         self._job: Job | None = None
 
+    @property
+    def listens(self) -> bool:
+        return self._job is not None
+
     async def admit(self, driver: Driver) -> None:
         self._job = await find_job(driver, self._outgoing, self._id)
 
