@@ -14,6 +14,7 @@ from urllib.parse import unquote
 
 from .._calls.run import Run
 from .._policies.tracker import BudgetTracker
+from .._relay.flags import with_flags
 from .._rules.amounts import to_nanos
 from .._rules.errors import StoreUnavailableError
 from .._rules.names import escape
@@ -51,7 +52,7 @@ class _Notes(logging.Handler):
             note(line)
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.say(record.getMessage())
+        self.say(with_flags(record.getMessage()))
 
 
 def run(args: Namespace) -> int:

@@ -24,6 +24,7 @@ from .._metering.routing import concerns, exchange_for
 from .._rules.errors import GuardTripped, UnknownPriceError
 from .._runtime.drivers import ASYNC
 from .._runtime.log import log_failure
+from .flags import with_flags
 from .messages import Headers, Rejection, end_to_end, read_body, request_headers, still_encoded
 from .upstreams import HOST, Upstream
 
@@ -32,7 +33,6 @@ _BACKLOG: Final = 1024
 _LONGEST_HEADER: Final = 2**16
 _HANG_UPS: Final = (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError)
 _LINKS: Final = ("location", "x-goog-upload-url")
-_PRICE_FLAGS: Final = " (for earmark run, the options are --price and --unpriced)"
 
 
 @dataclass
@@ -125,10 +125,10 @@ class Relay:
                     await exchange.admit(ASYNC)
             except GuardTripped as trip:
                 self.refusals += 1
-                raise Rejection(402, f"earmark_{trip.reason}", str(trip)) from None
+                raise Rejection(402, f"earmark_{trip.reason}", with_flags(str(trip))) from None
             except UnknownPriceError as error:
                 self.refusals += 1
-                raise Rejection(402, "earmark_price", f"{error}{_PRICE_FLAGS}") from None
+                raise Rejection(402, "earmark_price", with_flags(str(error))) from None
         return _Attempt(request, upstream, url, headers, body, exchange)
 
     async def _forward(self, attempt: _Attempt) -> web.StreamResponse:

@@ -1,0 +1,20 @@
+"""Advice that names a metered run's options, reworded to name the flags of `earmark run`."""
+
+import re
+from typing import Final
+
+_FLAGS: Final = {
+    r"\bpass fit=True": "leave out --no-fit",
+    r"\bset max_output_tokens to": "set --max-output-tokens to",
+    r"\bso max_output_tokens could": "so --max-output-tokens could",
+    r"\bpass wait= to": "pass --wait SECONDS to",
+    r"\blower its allowance": "lower its --allowance",
+    r"\bpass prices=\{.(.*).: Price\(input=\.\.\., output=\.\.\.\)\}": r"pass --price \1=IN,OUT",
+    r"\bpass unpriced=\{.(.*).: dollars (for each \w+)\}": r"pass --unpriced \1=USD \2",
+}
+
+
+def with_flags(message: str) -> str:
+    for option, flag in _FLAGS.items():
+        message = re.sub(option, flag, message)
+    return message
