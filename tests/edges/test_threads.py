@@ -36,6 +36,18 @@ def in_pool(work):
         pool.apply(func=work)
 
 
+def in_futures_callback(work):
+    added = threading.Event()
+    with ThreadPoolExecutor() as pool:
+        pool.submit(added.wait).add_done_callback(lambda _: work())
+        added.set()
+
+
+def in_pools_callback(work):
+    with ThreadPool(1) as pool:
+        pool.apply_async(int, callback=lambda _: work(), error_callback=None).get()
+
+
 def in_loops_executor(work):
     async def main():
         await asyncio.get_running_loop().run_in_executor(None, work)
@@ -47,6 +59,7 @@ def in_loops_executor(work):
     "hand",
     [
         *(in_thread, in_subclass, in_executor, in_pool, in_loops_executor),
+        *(in_futures_callback, in_pools_callback),
         lambda work: in_thread(lambda: in_executor(lambda: in_thread(work))),
         lambda work: anyio.run(anyio.to_thread.run_sync, work, backend="trio"),
     ],

@@ -68,7 +68,8 @@ def _outside_runs(method: Method) -> Method:
     return wrapper
 
 
-def _submitting(submit: Method) -> Method:
+def _submitting(submit: Method, keywords: tuple[str, ...] = ()) -> Method:
+    """The work is the first argument, and any of `keywords`."""
     outside = _outside_runs(submit)
 
     def wrapper(pool: object, /, *args: Any, **kwargs: Any) -> object:
@@ -78,9 +79,19 @@ def _submitting(submit: Method) -> Method:
             return submit(pool, *args, **kwargs)
         if args:
             args = (partial(_call_at, place, args[0]), *args[1:])
-        elif "func" in kwargs:
-            kwargs["func"] = partial(_call_at, place, kwargs["func"])
+        for name in filter(kwargs.get, keywords):
+            kwargs[name] = partial(_call_at, place, kwargs[name])
         return outside(pool, *args, **kwargs)
+
+    return wrapper
+
+
+def _calling_back(add_done_callback: Method) -> Method:
+    """A callback runs on the pool's thread, after the work has left the run."""
+
+    def wrapper(future: object, fn: Method) -> object:
+        place = _here()
+        return add_done_callback(future, fn if place is None else partial(_call_at, place, fn))
 
     return wrapper
 
@@ -93,13 +104,19 @@ def _executors(thread: Any) -> Iterator[Patch]:
     yield Patch(thread.ThreadPoolExecutor, "submit", _submitting)
 
 
+def _futures(futures: Any) -> Iterator[Patch]:
+    yield Patch(futures.Future, "add_done_callback", _calling_back)
+
+
 def _pools(pool: Any) -> Iterator[Patch]:
     yield Patch(pool.ThreadPool, "__init__", _outside_runs)
-    yield from (Patch(pool.ThreadPool, name, _submitting) for name in _POOL_METHODS)
+    submitting = partial(_submitting, keywords=("func", "callback", "error_callback"))
+    yield from (Patch(pool.ThreadPool, name, submitting) for name in _POOL_METHODS)
 
 
 PATCHERS: Final[dict[str, Patcher]] = {
     "threading": _threads,
+    "concurrent.futures": _futures,
     "concurrent.futures.thread": _executors,
     "multiprocessing.pool": _pools,
 }
