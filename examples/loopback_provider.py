@@ -48,6 +48,7 @@ class Reply:
     fault: str | None = None
     usage: bool = True
     gzip: bool = False
+    chunked: bool = True  # or else whole, with a Content-Length
     gate: threading.Event | None = None  # waited for before the reply, or half way down a stream
 
 
@@ -360,7 +361,9 @@ class _Handler(BaseHTTPRequestHandler):
         while more:
             more = int(self.rfile.readline() or b"0", 16)
             raw += self._read(more + 2)[:more]
-        request = json.loads(raw) if raw.startswith(b"{") else {}
+        packed = self.headers.get("Content-Encoding") in ("gzip", "deflate")
+        text = zlib.decompress(raw, zlib.MAX_WBITS | 32) if packed else raw
+        request = json.loads(text) if text.startswith(b"{") else {}
         path = self.path.partition("?")[0]
         api = next((api for end, api in _APIS.items() if path.endswith(end)), None)
         reply, n = self.server.provider.take(path, request, self.headers, raw, paid=api is not None)
@@ -391,10 +394,14 @@ class _Handler(BaseHTTPRequestHandler):
     def _send(self, reply, content_type, pieces):
         self.send_response(reply.status)
         self.send_header("Content-Type", content_type)
-        self.send_header("Transfer-Encoding", "chunked")
         # Some SDKs share one pool between event loops, and fail on a connection from an old one.
         self.send_header("Connection", "close")
         self.send_header("Retry-After-Ms", "1")
+        if not reply.chunked:
+            self.send_header("Content-Length", str(sum(map(len, pieces))))
+            self.end_headers()
+            return self.wfile.writelines(pieces)
+        self.send_header("Transfer-Encoding", "chunked")
         if reply.gzip:
             self.send_header("Content-Encoding", "gzip")
         self.end_headers()

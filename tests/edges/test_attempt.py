@@ -12,7 +12,7 @@ import pytest
 from earmark import BudgetExceededError, BudgetTracker, Run, UnknownPriceError
 from earmark._edges.steps import awaited
 from examples.loopback_provider import Reply
-from tests.support.libraries import CHAT, JSON, LIBRARIES, Caller, chat
+from tests.support.libraries import CHAT, JSON, chat
 
 pytestmark = pytest.mark.anyio
 
@@ -22,13 +22,6 @@ HOLD = 0.04  # a little under the hold for 4,096 output tokens
 @pytest.fixture
 def anyio_backend():
     return "asyncio"
-
-
-@pytest.fixture(params=LIBRARIES)
-async def caller(request):
-    pytest.importorskip(request.param.partition("-")[0])
-    async with Caller(request.param) as caller:
-        yield caller
 
 
 @pytest.fixture

@@ -69,3 +69,17 @@ def test_a_stream_without_chunks_is_unbuffered_and_its_cookies_are_kept(budget):
             assert next(response.iter_lines(1)).startswith(b"data:")
         done.set()
     assert (session.cookies["a"], budget.reserved_usd) == ("1", 0)
+
+
+@pytest.mark.parametrize("how", ["read", "read1"])
+def test_a_reply_that_is_read_to_its_length_and_no_further_is_whole(provider, budget, how):
+    if not hasattr(urllib3.HTTPResponse, how):
+        pytest.skip(f"this urllib3 has no {how}")
+    provider.answer = lambda request: Reply(chunked=False)
+    with Run(budget, meter=True), urllib3.PoolManager() as pool:
+        reply = pool.request("POST", provider.url + CHAT, chat(), preload_content=False)
+        left = int(reply.headers["content-length"])
+        while left:
+            left -= len(getattr(reply, how)(left))
+        reply.close()
+    assert budget.spent_usd == provider.bill > 0

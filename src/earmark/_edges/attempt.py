@@ -19,6 +19,7 @@ from .._runtime.contexts import restore
 from .._runtime.drivers import BLOCKING, Driver
 from . import signing
 from .attribution import met_request
+from .compression import packed, unpacked
 from .steps import result_of
 
 SUCCESS: Final = range(200, 300)
@@ -138,7 +139,7 @@ async def meter(request: Request, meters: Sequence[Meter], *, guarded: bool = Fa
         return await request.send()
     body, driver = await request.read(), request.driver
     try:
-        exchange = await _admitted(request, meters, body)
+        exchange = await _admitted(request, meters, unpacked(body, request.headers))
     except Exception as refusal:
         if isinstance(refusal, EarmarkError):
             # LiteLLM takes an error with no status for a 500, and its router then backs off.
@@ -180,7 +181,8 @@ async def _answered(request: Request, exchange: Exchange, original: object) -> A
     while True:
         try:
             edited |= exchange.body is not None
-            if edited and isinstance(body := exchange.body or original, bytes):
+            body = packed(exchange.body, request.headers) if exchange.body else original
+            if edited and isinstance(body, bytes):
                 changed = signing.headers_for(body, request.method, request.url, request.headers)
                 request.edit(body, changed)
         except BaseException:

@@ -184,6 +184,9 @@ class _Body(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         rest = self._rest or memoryview(result_of(self._tap.read(BLOCKING)))
+        # The end is taken as soon as it has come, for a caller who knows how much to read.
+        if not self._tap.drained and getattr(self._source, "length_remaining", None) == 0:
+            rest = memoryview(b"".join([rest, *self._tap]))
         size = min(len(buffer), len(rest))
         buffer[:size], self._rest = rest[:size], rest[size:]
         return size
