@@ -108,7 +108,9 @@ async def drain(items):
         (coroutine, asyncio.run),
         (lambda url: coroutine(url), asyncio.run),
         (generator, list),
+        (lambda url: generator(url), list),
         (async_generator, lambda items: asyncio.run(drain(items))),
+        (lambda url: async_generator(url), lambda items: asyncio.run(drain(items))),
     ],
 )
 def test_a_metered_guard_stops_an_agent_that_has_started(provider, agent, finish):
@@ -134,6 +136,39 @@ def test_a_guards_calls_share_its_budget_and_a_failed_one_pays_for_its_requests(
     assert caught.value.spent == provider.bill
     agent.reset()
     pytest.raises(KeyError, agent)
+
+
+def test_a_generators_clearing_up_is_metered_when_it_is_closed_early(provider, budget):
+    @guard(budget=budget, meter=True)
+    def items():
+        try:
+            yield
+        finally:
+            post(provider.url)
+
+    @guard(budget=budget, meter=True)
+    async def async_items():
+        try:
+            yield
+        finally:
+            post(provider.url)
+
+    async def main():
+        await anext(started := async_items())
+        await started.aclose()
+
+    next(started := items())
+    started.close()
+    asyncio.run(main())
+    assert len(provider.requests) == 2 and budget.spent_usd == provider.bill
+
+
+@pytest.mark.parametrize("kind", [generator, async_generator])
+def test_a_returned_generator_that_is_dropped_unstarted_leaves_no_hold(budget, kind):
+    items = guard(lambda: kind(""), budget=budget, estimate=0.25, meter=True)()
+    assert budget.reserved_usd == 0.25
+    del items
+    assert (budget.spent_usd, budget.reserved_usd) == (0.25, 0)
 
 
 def test_a_guards_own_cost_is_paid_as_well(provider, budget):

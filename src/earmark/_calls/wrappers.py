@@ -1,19 +1,25 @@
 """The four kinds of function, each wrapped around the one path in `call`."""
 
+import weakref
 from collections.abc import AsyncGenerator, Callable, Generator
 from inspect import iscoroutinefunction, unwrap
-from typing import Any, Final
+from types import AsyncGeneratorType, GeneratorType
+from typing import Any, Final, TypeAlias
 
 from .._runtime.callables import Kind
 from .._runtime.drivers import ASYNC, BLOCKING, DONE, IMPATIENT, WouldBlock, finish
+from .._runtime.workers import expect_finalizers
 from .awaitables import abandon, awaited, is_awaitable, settle_later
 from .call import Call
 from .plan import Plan
 from .repetition import Items
 
+# Gives a call that has been admitted already, and the generator that it returned.
+_Begun: TypeAlias = Callable[[], tuple[Call, Any]]
+
 
 def _plain(plan: Plan) -> Callable[..., Any]:
-    fn = plan.fn
+    fn, metered = plan.fn, plan.new_run is not None
     # A function that hands back awaitables must not make its event loop wait for a turn.
     driver = IMPATIENT if iscoroutinefunction(unwrap(fn)) else BLOCKING
 
@@ -38,6 +44,8 @@ def _plain(plan: Plan) -> Callable[..., Any]:
             driver = IMPATIENT
             return settle_later(call, result)
         driver = BLOCKING
+        if metered and isinstance(result, GeneratorType | AsyncGeneratorType):
+            return _followed(call, result)
         if (settling := call.returned(BLOCKING, result)) is not DONE:
             finish(settling)
         return result
@@ -54,12 +62,14 @@ def _coroutine(plan: Plan) -> Callable[..., Any]:
     return guarded
 
 
-def _generator(plan: Plan) -> Callable[..., Any]:
+def _generator(plan: Plan, begun: _Begun | None = None) -> Callable[..., Any]:
     def guarded(*args: Any, **kwargs: Any) -> Generator[Any, Any, Any]:
-        call, items, closed = Call(plan, args, kwargs), Items(plan.repetition), False
-        finish(call.admit(BLOCKING))
+        call, inner = begun() if begun else (Call(plan, args, kwargs), None)
+        items, closed = Items(plan.repetition), False
+        if inner is None:
+            finish(call.admit(BLOCKING))
         try:
-            inner = plan.fn(*args, **kwargs)
+            inner = inner or plan.fn(*args, **kwargs)
             step, sent = inner.send, None
             while True:
                 call.resume()
@@ -71,7 +81,11 @@ def _generator(plan: Plan) -> Callable[..., Any]:
                     step, sent = inner.send, (yield items.add(item))
                 except GeneratorExit:
                     closed = True
-                    inner.close()
+                    call.resume()
+                    try:
+                        inner.close()
+                    finally:
+                        call.suspend()
                     raise
                 except BaseException as thrown:
                     step, sent = inner.throw, thrown
@@ -89,12 +103,14 @@ def _generator(plan: Plan) -> Callable[..., Any]:
     return guarded
 
 
-def _async_generator(plan: Plan) -> Callable[..., Any]:
+def _async_generator(plan: Plan, begun: _Begun | None = None) -> Callable[..., Any]:
     async def guarded(*args: Any, **kwargs: Any) -> AsyncGenerator[Any, Any]:
-        call, items, closed = Call(plan, args, kwargs), Items(plan.repetition), False
-        await call.admit(ASYNC)
+        call, inner = begun() if begun else (Call(plan, args, kwargs), None)
+        items, closed = Items(plan.repetition), False
+        if inner is None:
+            await call.admit(ASYNC)
         try:
-            inner = plan.fn(*args, **kwargs)
+            inner = inner or plan.fn(*args, **kwargs)
             step, sent = inner.asend, None
             while True:
                 call.resume()
@@ -106,7 +122,11 @@ def _async_generator(plan: Plan) -> Callable[..., Any]:
                     step, sent = inner.asend, (yield items.add(item))
                 except GeneratorExit:
                     closed = True
-                    await inner.aclose()
+                    call.resume()
+                    try:
+                        await inner.aclose()
+                    finally:
+                        call.suspend()
                     raise
                 except BaseException as thrown:
                     step, sent = inner.athrow, thrown
@@ -121,6 +141,20 @@ def _async_generator(plan: Plan) -> Callable[..., Any]:
         await call.returned(ASYNC, items.last, items)
 
     return guarded
+
+
+def _followed(call: Call, inner: object) -> object:
+    """A metered call has returned a generator, whose requests are yet to be made."""
+
+    def begun() -> tuple[Call, object]:
+        dropped.detach()
+        return call, inner
+
+    expect_finalizers()
+    wrapper = _generator if isinstance(inner, GeneratorType) else _async_generator
+    items = wrapper(call.plan, begun)()
+    dropped = weakref.finalize(items, abandon, call)  # one that never starts cannot settle itself
+    return items
 
 
 WRAPPERS: Final[dict[Kind, Callable[[Plan], Callable[..., Any]]]] = {
