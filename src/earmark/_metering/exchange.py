@@ -15,6 +15,7 @@ from .._runtime.workers import run_finalizer
 from .meter import Meter, settings_of
 from .pricing.json import Json
 from .pricing.table import provider_at
+from .shadows import PartlyShadowed
 
 
 class Outgoing:
@@ -34,12 +35,14 @@ class Outgoing:
         metered = (run for run in self.runs if run._meter is not None)
         return next(metered, self.runs[0] if self.runs else self.meters[-1])
 
-    def budgets(self, body: Json) -> list[BudgetTracker]:
-        own = [budget for meter in self.meters if (budget := meter.budget(body)) is not None]
-        return own + [run.budget for run in self.runs]
+    def _paying(self, body: Json) -> list[tuple[BudgetTracker, object]]:
+        """Each budget, and the meter that it came with, if any."""
+        own = [(budget, each) for each in self.meters if (budget := each.budget(body)) is not None]
+        return [*own, *((run.budget, run._meter) for run in self.runs)]
 
     def claim(self, amount: Tally, label: str, body: Json) -> Claim:
-        settings, budgets = self.settings, self.budgets(body)
+        settings, paying = self.settings, self._paying(body)
+        budgets = [budget for budget, _ in paying]
         label = settings.name or label[-MAX_NAME:].encode(errors="replace").decode()
         if not budgets and not any(meter.ambient for meter in self.meters):
             raise EarmarkError(
@@ -51,7 +54,13 @@ class Outgoing:
         # A free model runs even when the dollars are gone.
         units = ALL_UNITS if unpack(amount)[0] else ALL_UNITS & ~UNIT_BITS[0]
         run = self.runs[0] if self.runs else None
-        return Claim(budgets, amount, label, settings.terms, run, units=units)
+        # An integration's budget is enforced unless every meter is in shadow mode.
+        shadows = [m for m in self.meters if not m.terms.enforce and m.ambient and not m.lenient]
+        if not (shadows and settings.terms.enforce):
+            return Claim(budgets, amount, label, settings.terms, run, units=units)
+        claim = PartlyShadowed(budgets, amount, label, settings.terms, run, units=units)
+        claim.enforced = [budget for budget, meter in paying if meter not in shadows]
+        return claim
 
 
 class Exchange:
