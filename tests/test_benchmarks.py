@@ -54,3 +54,14 @@ def test_replay_counts_stops_and_keeps_to_the_cap(tmp_path):
     report = run("replay.py", tmp_path).stdout
     assert "1 stuck runs: 1 stopped" in report and "20 solved runs: 0 stopped, 0.0%" in report
     assert "billed $24.500000000, ledger $24.500000000" in report
+
+
+def test_budgets_counts_the_runs_that_fit_and_finish(tmp_path):
+    short, endless = [[400, 100, 0, 500]] * 3, [[400, 100, 0, 3000]] * 40  # $0.02 and $1.45
+    lines = [json.dumps({"calls": calls}) for calls in (short, endless)]
+    (tmp_path / "runs.jsonl").write_text("\n".join(lines))
+    report = run("budgets.py", tmp_path / "runs.jsonl").stdout
+    assert "limit 32000, fit True, $0.25: 1 of 1 runs that fit finish" in report
+    assert "limit 32000, fit False, $0.25: 0 of 1 runs that fit finish" in report
+    assert "limit 32000, fit True, $1.00: 1 of 1 runs that fit finish" in report
+    assert report.count("; 0 runs over the cap; 0 calls above their hold") == 12
