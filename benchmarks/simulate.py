@@ -262,7 +262,7 @@ class World:
         """`worker` has seen everything, and the others only some. They restore in any order."""
         if not self.store:
             return
-        self.catch_up()
+        self.heal()
         touch(worker.scopes)
         seen = gauges(worker.scopes)
         rolls_back = self.backup and self.random.random() < 0.6

@@ -226,3 +226,17 @@ def test_a_restart_without_persistence_is_restored_with_the_outages_spend(tmp_pa
         eventually(lambda: org._store._channel.outage is None)
         assert (elsewhere(server.url).available_usd, calls_that_run(org)) == (2, 2)
         assert ["lost data" in event["message"] for event in events] == [False, True]
+
+
+@pytest.mark.parametrize("span", [{"period": "hour"}, {"window": 600}])
+def test_a_clock_that_is_a_little_slow_restores_as_of_the_latest_time_seen(
+    process, lose, clock, span
+):
+    tracker = process(10, **span)
+    clock.advance(3600 - clock() % 3600 + 10)
+    tracker.add(8)
+    clock.advance(-60)
+    lose()
+    assert calls_that_run(tracker) == 2
+    clock.advance(3600 - 60 if "period" in span else 630)
+    assert calls_that_run(tracker) == 0

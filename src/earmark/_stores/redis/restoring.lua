@@ -98,6 +98,9 @@ function Restore.ledger(era, entries, days, records)
   end
   for _, record in ipairs(records) do
     local saw = Text.read_scope(record[1], record[2])
+    if saw.seen > now and saw.seen - now <= SLACK then
+      now, ledger.now, ledger.now_text = saw.seen, saw.seen, Text.number(saw.seen)
+    end
     Scope.advance(saw, now)
     if not Scope.is_gone(saw, now) then
       local scope = Ledger.scope_at(saw.path)

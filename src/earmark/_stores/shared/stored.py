@@ -8,7 +8,7 @@ from typing import Final
 
 from ..._rules import restoring
 from ..._rules.entries import DAY
-from ..._rules.jumps import Jumps
+from ..._rules.jumps import SLACK, Jumps
 from ..._rules.ledger import Ledger
 from ..._rules.limits import read_span
 from ..._rules.meters import NEVER
@@ -71,6 +71,8 @@ class StoredLedger(Ledger, ABC):
             head = head._replace(entries=lost.entries, days=lost.days)
         self.head, self.stamp = head, object()
         for saw in scopes:
+            if 0 < saw.seen - self.now <= SLACK:  # of two clocks that agree, the later is followed
+                self.now = saw.seen
             if not saw.is_gone(self.now):
                 scope = self._scope(saw.path)
                 if restoring.restore(scope, saw, self.now, self.expiries):
