@@ -175,10 +175,10 @@ def _skipping_a_release():
 def _charging_a_retry_twice():
     conclude = FileLedger.conclude
 
-    def again(self, clock, id, hold, amount, how):
+    def again(self, clock, id, hold, amount, outcome):
         if hold and (known := self.find(id)) and known.state == "committed":
-            self.adopt(clock, Hold(next(ids.counter), hold.ask), amount, how)
-        return conclude(self, clock, id, hold, amount, how)
+            self.adopt(clock, Hold(next(ids.counter), hold.spec), amount, outcome)
+        return conclude(self, clock, id, hold, amount, outcome)
 
     return patch.object(FileLedger, "conclude", again)
 

@@ -400,7 +400,8 @@ class _Handler(BaseHTTPRequestHandler):
         if not reply.chunked:
             self.send_header("Content-Length", str(sum(map(len, pieces))))
             self.end_headers()
-            return self.wfile.writelines(pieces)
+            self.wfile.writelines(pieces)
+            return
         self.send_header("Transfer-Encoding", "chunked")
         if reply.gzip:
             self.send_header("Content-Encoding", "gzip")

@@ -5,7 +5,7 @@ from math import inf
 from typing import NamedTuple
 from urllib.parse import quote
 
-from ._rules.holds import View
+from ._rules.holds import PayingScopes
 from ._rules.limits import ALL_TIME, span_starts
 from ._rules.meters import NEVER
 from ._rules.names import lineage
@@ -65,10 +65,10 @@ def first_day(span: str) -> str:
     return f" from {starts}{ending}"
 
 
-def subtree(store: Store, view: View, most: int | None) -> tuple[list[Reading], Survey]:
-    """The scopes above `view`'s own; and that one with those below it, or their `most` fullest."""
-    *above, own = store.read(view)
-    below = Survey(store.survey(view)) if most is None else store.shortlist(view, most)
+def subtree(store: Store, paying: PayingScopes, most: int | None) -> tuple[list[Reading], Survey]:
+    """The scopes above the one that pays; and it with those below it, or their `most` fullest."""
+    *above, own = store.read(paying)
+    below = Survey(store.survey(paying)) if most is None else store.shortlist(paying, most)
     return above, below._replace(readings=[own, *below.readings])
 
 

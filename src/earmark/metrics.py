@@ -91,7 +91,7 @@ class PrometheusCollector:
         }
 
     def _samples(self, tracker: BudgetTracker) -> Iterator[_Sample]:
-        above, (readings, unread, _) = subtree(tracker._store, tracker._view, self._most)
+        above, (readings, unread, _) = subtree(tracker._store, tracker._paying, self._most)
         kept = fullest_first(readings)[: self._most]
         frozen = [reading.path for reading in above + kept if reading.frozen]
         yield "scopes_omitted", (visible(tracker._path),), len(readings) + unread - len(kept)

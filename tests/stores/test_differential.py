@@ -7,7 +7,7 @@ from hypothesis import Phase, given, note, settings
 from hypothesis import strategies as st
 
 from earmark import BudgetTracker, Cost, EarmarkError, Limit
-from earmark._rules.holds import ESTIMATED, RELEASED, SUCCEEDED, Ask, View
+from earmark._rules.holds import ESTIMATED, RELEASED, SUCCEEDED, HoldSpec, PayingScopes
 from earmark._rules.tally import ALL_UNITS, CALL, CALLS_ONLY
 from earmark._stores.shared.backend import Step
 from tests.support.clocks import FakeClock
@@ -112,7 +112,7 @@ class World:
     def _made(self, tracker):
         self.trackers.append(tracker)
         # A shared store hears of a declaration with the next step.
-        return self._read(tracker._view, tracker.status())
+        return self._read(tracker._paying, tracker.status())
 
     def _read(self, view, answer):
         """In memory a reading moves the ledger on, so a shared store now does that by writing."""
@@ -122,7 +122,7 @@ class World:
 
     def redeclare(self, options):
         other = BudgetTracker(name=self.name, **self._hooked(options))
-        other._attach(self.root._store, other._view.chains[0], other._lease)
+        other._attach(self.root._store, other._paying.chains[0], other._lease)
         return self._made(other)
 
     def child(self, index, name, options):
@@ -144,8 +144,10 @@ class World:
     def batch(self, wishes, units):
         asks = []
         for first, second, amount, key in wishes:
-            view = View(*self.tracker(first)._view.chains, *self.tracker(second)._view.chains)
-            asks.append(Ask(view, amount._tally + CALL, 20, None, key, units=units))
+            view = PayingScopes(
+                *self.tracker(first)._paying.chains, *self.tracker(second)._paying.chains
+            )
+            asks.append(HoldSpec(view, amount._tally + CALL, 20, None, key, units=units))
         self.holds += self.root._store.reserve_all(asks)
 
     def _settle(self, index, amount, how, by_id):
@@ -153,11 +155,11 @@ class World:
             return None
         hold, store = self.holds[-1 - index % len(self.holds)], self.root._store
         if by_id:
-            store.settle_id(hold.ask.view, hold.id, amount, how)
-        elif self._read(hold.ask.view, store.state(hold)) in ("held", "expired"):
-            store.settle(hold, hold.ask.amount if amount is None else amount, how)
+            store.settle_id(hold.spec.paying, hold.id, amount, how)
+        elif self._read(hold.spec.paying, store.state(hold)) in ("held", "expired"):
+            store.settle(hold, hold.spec.amount if amount is None else amount, how)
         # Asking a settled hold's state is a step in memory only, and any step may warn.
-        return self._read(hold.ask.view, (store.state(hold), store.read(hold.ask.view)))
+        return self._read(hold.spec.paying, (store.state(hold), store.read(hold.spec.paying)))
 
     def commit(self, index, amount, by_id):
         return self._settle(index, amount and amount._tally + CALL, SUCCEEDED, by_id)
@@ -174,7 +176,7 @@ class World:
     def extend(self, index, seconds):
         if self.holds:
             hold = self.holds[-1 - index % len(self.holds)]
-            self._read(hold.ask.view, self.root._store.state(hold))
+            self._read(hold.spec.paying, self.root._store.state(hold))
             self.root._store.extend(hold, seconds)
 
     def override(self, index, usd):
@@ -185,7 +187,7 @@ class World:
 
     def look(self, index):
         tracker = self.tracker(index)
-        return self._read(tracker._view, (tracker._store.read(tracker._view), tracker.holds()))
+        return self._read(tracker._paying, (tracker._store.read(tracker._paying), tracker.holds()))
 
     def skew(self, seconds):
         self.clock.advance(seconds - self.skewed)
@@ -208,7 +210,7 @@ class World:
         self.rest = mine
 
     def everything(self):
-        entries = self.root._store.entries(self.root._view)
+        entries = self.root._store.entries(self.root._paying)
         history = [entry._replace(id=None) if entry.kind == "add" else entry for entry in entries]
         return history, [self.look(index) for index in range(len(self.trackers))]
 
@@ -250,5 +252,5 @@ def test_shared_stores_agree_under_wrong_clocks_and_lost_data(tmp_path, empty_re
 
 def _kept(store, name):
     """What only shared stores have."""
-    view = View.of(name)
+    view = PayingScopes.of(name)
     return sorted(store.survey(view)), sorted(store.spending(view, None, None).spends, key=repr)

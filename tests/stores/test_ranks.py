@@ -30,7 +30,7 @@ def url(request, tmp_path, monkeypatch):
 
 
 def fullest(org, most):
-    survey = subtree(org._store, org._view, most)[1]
+    survey = subtree(org._store, org._paying, most)[1]
     return [reading.path for reading in fullest_first(survey.readings)], survey
 
 

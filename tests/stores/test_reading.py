@@ -17,8 +17,8 @@ def fill(org):
 
 
 def everything(org):
-    spends, complete_from = org._store.spending(org._view, None, None)
-    scopes = sorted(org._store.survey(org._view))
+    spends, complete_from = org._store.spending(org._paying, None, None)
+    scopes = sorted(org._store.survey(org._paying))
     total = sum(spend.usd for spend in spends), sum(spend.estimated_usd for spend in spends)
     return org.spent_usd, org.reserved_usd, total, complete_from, org.holds(), org.history(), scopes
 

@@ -29,7 +29,7 @@ def test_a_users_client_leads_to_the_same_ledger(server, clock, options):
         clock.advance(1)
     hold = tracker(server.url, clock=clock).reserve(1)
     org.release(hold)
-    assert [reading.path for reading in org._store.survey(org._view)] == ["org/é"]
+    assert [reading.path for reading in org._store.survey(org._paying)] == ["org/é"]
     assert (org.available_usd, len(org.history())) == (2, 8)
 
 

@@ -58,7 +58,7 @@ def test_no_reading_is_made_of_it(proxy, sound_pages):
     org = BudgetTracker(9, name="org", store=proxy.url)
     org.child("a").reserve(1)
     org.add(1)
-    store, view = org._store, org._view
+    store, view = org._store, org._paying
     readings = [org.holds, org.history, lambda: store.survey(view)]
     readings += [lambda: store.spending(view, None, None), *[org.status][sound_pages:]]
     for garble in GARBLINGS:

@@ -9,7 +9,7 @@ import pytest
 
 from earmark import BudgetTracker, Limit, StoreUnavailableError
 from earmark._rules.entries import DAY
-from earmark._rules.holds import View
+from earmark._rules.holds import PayingScopes
 from earmark._stores.opening import open_existing, stored_roots
 from tests.support.clocks import START
 
@@ -25,7 +25,7 @@ def make(shared_store, clock):
 
 def report(org, since=None, until=None):
     """Nano-dollars, the estimated part of them, and where the answer is whole from."""
-    spends, complete_from = org._store.spending(org._view, since, until)
+    spends, complete_from = org._store.spending(org._paying, since, until)
     return sum(s.usd for s in spends), sum(s.estimated_usd for s in spends), complete_from
 
 
@@ -71,7 +71,7 @@ def test_a_report_outlasts_history_and_a_reset_and_says_what_it_lacks(make, cloc
 
 
 def by_day(org, zone):
-    spends, complete_from = org._store.spending(org._view, None, None, zone)
+    spends, complete_from = org._store.spending(org._paying, None, None, zone)
     days = Counter()
     for spend in spends:
         days[datetime.fromtimestamp(spend.time, zone).day] += spend.usd // 10**9
@@ -132,7 +132,7 @@ def test_long_listings_are_read_whole_across_pages(make, clock):
         org.child(str(number % 1100)).add(0.5)
         clock.advance(1)
     org.reserve_all([0.01] * 1100)
-    readings = org._store.survey(org._view)
+    readings = org._store.survey(org._paying)
     assert sorted(r.gauges[0].spent for r in readings) == [5 * 10**8] * 1000 + [10**9] * 100
     assert (len(org.history()), len(org.holds()), report(org)[0]) == (2300, 1100, 600 * 10**9)
 
@@ -142,8 +142,8 @@ def test_a_survey_covers_one_subtree_under_its_stored_limits(make):
     org.child("a").child("x", 1).add(0.5)
     org.child("a b").add(1)
     org.child("a0").add(1)
-    assert [r.path for r in org._store.survey(View.of("org/a"))] == ["org/a/x"]
-    caps = {r.path: r.gauges[0].caps.usd / 1e9 for r in org._store.survey(org._view)}
+    assert [r.path for r in org._store.survey(PayingScopes.of("org/a"))] == ["org/a/x"]
+    caps = {r.path: r.gauges[0].caps.usd / 1e9 for r in org._store.survey(org._paying)}
     assert caps == {"org/a": 2, "org/a/x": 1, "org/a b": 2, "org/a0": 2}
 
 
@@ -152,7 +152,7 @@ def test_looking_at_a_mistyped_root_or_scope_creates_nothing(make, shared_store)
     mistyped, org = open_existing(shared_store, "ogr"), open_existing(shared_store, "org")
     assert not mistyped.exists("ogr")
     with pytest.raises(StoreUnavailableError, match="no such budget"):
-        mistyped.control(View.of("ogr"), "freeze")
-    org.read(View.of("org/b"))
+        mistyped.control(PayingScopes.of("ogr"), "freeze")
+    org.read(PayingScopes.of("org/b"))
     assert [org.exists(path) for path in ("org", "org/a", "org/b")] == [True, True, False]
     assert stored_roots(shared_store) == ["org"]

@@ -174,8 +174,8 @@ def test_a_report_says_that_it_lacks_restored_spend(process, lose, clock):
     org.add(7)
     lose()
     org.add(1)
-    assert org._store.spending(org._view, None, None).complete_from == clock.now + 1
-    assert org._store.spending(org._view, clock.now + 1, None).complete_from is None
+    assert org._store.spending(org._paying, None, None).complete_from == clock.now + 1
+    assert org._store.spending(org._paying, clock.now + 1, None).complete_from is None
 
 
 def test_many_scopes_and_threads_are_restored_before_any_call_runs(process, lose, caplog):

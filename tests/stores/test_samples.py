@@ -70,8 +70,8 @@ def formats_in(url):
 
 
 def contents(org):
-    spends, complete_from = org._store.spending(org._view, None, None)
-    scopes = sorted(org._store.survey(org._view))
+    spends, complete_from = org._store.spending(org._paying, None, None)
+    scopes = sorted(org._store.survey(org._paying))
     return org.status(), org.holds(), org.history(), scopes, sorted(spends), complete_from
 
 
@@ -88,7 +88,7 @@ def test_a_store_of_each_format_opens(shared_store, clock, format):
         ("tokens", 1000, 300, 0, None),
     ]
     assert org.child("stopped").exceeded()
-    assert sum(spend.usd for spend in org._store.spending(org._view, None, None).spends) == 1.75e9
+    assert sum(spend.usd for spend in org._store.spending(org._paying, None, None).spends) == 1.75e9
     customer, [hold] = org.child("é/1"), org.holds()
     with pytest.raises(DuplicateCallError):
         customer.reserve(0.1, idempotency_key="job-2")

@@ -15,9 +15,9 @@ from .._runtime.contexts import restore
 from .._runtime.drivers import DONE, Driver
 from .._runtime.log import log_failure
 from .arguments import Args, Kwargs
+from .budget_sets import BudgetSet
 from .claims import Claim, enclosing_claim, report
 from .own_run import OwnRun
-from .payers import Payers
 from .plan import Plan
 from .repetition import Items
 from .run import active_run
@@ -47,8 +47,8 @@ class Call:
         self._stuck: Stuck | None = None
         self._own_run: OwnRun | None = None
         run = active_run.get()
-        payers = plan.outside_runs if run is None else run._payers
-        self.claim = Claim(payers, plan.estimate, plan.name, plan.terms, run)
+        budgets = plan.outside_runs if run is None else run._budgets
+        self.claim = Claim(budgets, plan.estimate, plan.name, plan.terms, run)
 
     # Admitting.
 
@@ -78,9 +78,9 @@ class Call:
         if plan.chooser is not None:
             self._budget = plan.checked_budget(plan.chooser(*args, **kwargs))
         if plan.pays and self._budget is not None:
-            claim.payers = claim.payers.led_by(self._budget)
+            claim.budgets = claim.budgets.led_by(self._budget)
         if plan.per_run is not None and claim.run is not None:
-            claim.payers = Payers((*claim.payers.budgets, *plan.per_run.budgets(claim.run)))
+            claim.budgets = BudgetSet((*claim.budgets.trackers, *plan.per_run.budgets(claim.run)))
         if plan.context is not None and (overflow := plan.context.overflow(args, kwargs)):
             claim.objection(overflow)
         if plan.estimator is not None:

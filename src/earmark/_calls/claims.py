@@ -20,7 +20,7 @@ from .._rules.tally import ALL_UNITS, CALL, ONE_OF_EACH, Tally, at_least_one
 from .._runtime.callables import checked_hook
 from .._runtime.drivers import DONE, Driver
 from .._runtime.log import log_failure, logger
-from .payers import Payers, StoreAsk, StoreHold, release_all, settle_each, take, take_all
+from .budget_sets import BudgetSet, StoreHold, StoreSpec, release_all, settle_each, take, take_all
 from .run import Run, bound_with_run
 from .waiting import Patience
 
@@ -72,20 +72,20 @@ class Claim:
     """
 
     __slots__ = (
-        *("payers", "amount", "label", "terms", "run", "key", "units", "caller"),
+        *("budgets", "amount", "label", "terms", "run", "key", "units", "caller"),
         *("holds", "settled", "spare", "soft", "priced", "made_request", "_shadowed"),
     )
 
     def __init__(
         self,
-        budgets: Sequence[BudgetTracker] | Payers,
+        budgets: Sequence[BudgetTracker] | BudgetSet,
         amount: Tally,
         label: str,
         terms: Terms,
         run: Run | None,
         units: int = ALL_UNITS,
     ) -> None:
-        self.payers = budgets if isinstance(budgets, Payers) else Payers(budgets)
+        self.budgets = budgets if isinstance(budgets, BudgetSet) else BudgetSet(budgets)
         self.amount = amount
         self.label = label
         self.terms = terms
@@ -130,28 +130,28 @@ class Claim:
         if not terms.enforce:
             return self._shadow(driver, queues)
         retries = terms.wait > 0.0 or adjust is not None
-        if self.payers.remote and (retries or driver.offloads):
+        if self.budgets.remote and (retries or driver.offloads):
             return reserve_together(driver, [self], adjust, queues)
         for queue in queues:
             if not queue.try_enter(self):
                 return reserve_together(driver, [self], adjust, queues)
         try:
-            self.holds = take(self._asks(), retries)
+            self.holds = take(self._specs(), retries)
         except BudgetExceededError:
             if retries:
                 return reserve_together(driver, [self], adjust, queues)
             raise
         return DONE
 
-    def _asks(self) -> list[StoreAsk]:
+    def _specs(self) -> list[StoreSpec]:
         wanted = (self.amount, self.spare, self.soft, self.label, self.key, self.units)
-        asked, asks = self.payers.last_asked
+        asked, specs = self.budgets.last_specs
         if wanted != asked:  # most claims want just what the last one did
             amount = self.amount + CALL
             need = (ONE_OF_EACH if self.soft else at_least_one(amount)) + self.spare
-            asks = self.payers.asks(amount, need, self.label, self.key, self.units)
-            self.payers.last_asked = wanted, asks
-        return asks
+            specs = self.budgets.specs(amount, need, self.label, self.key, self.units)
+            self.budgets.last_specs = wanted, specs
+        return specs
 
     async def queue(self, driver: Driver, queues: Sequence[Queue]) -> None:
         for queue in queues:
@@ -184,7 +184,7 @@ class Claim:
         charge = 0 if outcome & RELEASED else amount + CALL
         if charge and self.run is not None:
             self.run._charge(self.label, charge, outcome & ESTIMATED)
-        if self.payers.remote and driver.offloads and self.holds:
+        if self.budgets.remote and driver.offloads and self.holds:
             return driver.run(partial(settle_each, self.holds, charge, outcome))
         settle_each(self.holds, charge, outcome)
         return DONE
@@ -225,7 +225,7 @@ def open_claims(claim: Claim | None) -> Iterator[Claim]:
 
 def holds_beside(claims: Iterable[Claim], others: Iterable[Claim]) -> list[Hold]:
     """What `others` hold on the ledgers that `claims` ask."""
-    ledgers = {store.identity for claim in claims for store, _, _ in claim.payers.ledgers}
+    ledgers = {store.identity for claim in claims for store, _, _ in claim.budgets.ledgers}
     return [hold for other in others for store, hold in other.holds if store.identity in ledgers]
 
 
@@ -276,8 +276,8 @@ async def reserve_together(
 
 
 async def _take(driver: Driver, claims: Sequence[Claim], quiet: bool = False) -> None:
-    taking = partial(take_all, [claim._asks() for claim in claims], quiet)
-    offload = driver.offloads and any(claim.payers.remote for claim in claims)
+    taking = partial(take_all, [claim._specs() for claim in claims], quiet)
+    offload = driver.offloads and any(claim.budgets.remote for claim in claims)
     taken = await driver.run(taking, undo=release_all) if offload else taking()
     for claim, holds in zip(claims, taken, strict=True):
         claim.holds = holds

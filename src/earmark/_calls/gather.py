@@ -9,9 +9,9 @@ from .._rules.errors import GuardTripped
 from .._rules.names import printable
 from .._runtime.drivers import ASYNC, BLOCKING, finish, on_asyncio
 from .awaitables import awaited
+from .budget_sets import release_all
 from .call import Call
 from .claims import report, reserve_together
-from .payers import release_all
 from .wrappers import COROUTINE_CODE
 
 T = TypeVar("T")

@@ -20,12 +20,12 @@ from .._runtime.callables import (
     underlying,
 )
 from .arguments import POSITIONAL, Arguments
-from .checking import to_limit, to_tracker
+from .budget_options import to_limit, to_tracker
+from .budget_sets import BudgetSet, money_cap
 from .claims import Queue, checked_terms
 from .context_cap import ContextCap
 from .gates import Slots
 from .own_run import NewRun
-from .payers import Payers, money_cap
 from .per_run import PerRun
 from .repetition import Repetition
 from .soft_cap import SoftCap
@@ -95,7 +95,7 @@ class Plan:
         if self.chooser is None and (budget is not None or (self.key and not spends)):
             self.budget = self.checked_budget(to_tracker(budget, self.name))
             self._made = None if self.budget is budget else self.budget
-        self.outside_runs = Payers()
+        self.outside_runs = BudgetSet()
         self.per_run = None
         if per_run is not None:
             self.per_run = PerRun(to_limit(per_run, "per_run"), self.name, bool(self.new_run))

@@ -16,8 +16,8 @@ from .._rules.tally import Tally
 from .._runtime.callables import kind_of
 from .._runtime.contexts import restore, setting
 from .._runtime.locks import SharedLock
-from .checking import to_tracker
-from .payers import Payers
+from .budget_options import to_tracker
+from .budget_sets import BudgetSet
 from .summary import Spending, Summary
 
 P = ParamSpec("P")
@@ -55,7 +55,7 @@ class Run:
         self._meter: object = None
         self._token: Token[Run | None] | None = None
         self._runs: tuple[Run, ...] = (self,)  # this one, and those around it
-        self._payers = Payers([self.budget])
+        self._budgets = BudgetSet([self.budget])
         self._per_run: dict[object, list[BudgetTracker]] = {}  # for each guard with `per_run`
         self._closed = False
 
@@ -119,7 +119,7 @@ class Run:
         """Start, inside the runs that are active here."""
         outer = active_run.get()
         self._runs = (self, *(run for run in (outer._runs if outer else ()) if run is not self))
-        self._payers = Payers([run.budget for run in self._runs])
+        self._budgets = BudgetSet([run.budget for run in self._runs])
         self._closed = False
 
     def _entered(self) -> AbstractContextManager[None]:

@@ -42,7 +42,7 @@ class SoftCap:
         with self._gate.lock:
             claim.amount, claim.spare, claim.soft = self._highest, 0, True
             for other in self._underheld:
-                if other in self._gate.joined and other.payers.budgets == claim.payers.budgets:
+                if other in self._gate.joined and other.budgets.trackers == claim.budgets.trackers:
                     claim.spare += most(self._highest, other.amount) - other.amount
 
     def learn(self, cost: Tally) -> None:
@@ -66,4 +66,4 @@ class SoftCap:
 
 def _queues_at(claim: Claim) -> list[tuple[Hashable, Clock | None]]:
     nested = claim.caller is not None and any(caller.soft for caller in claim.callers())
-    return claim.payers.capped() if claim.terms.enforce and not nested else []
+    return claim.budgets.capped() if claim.terms.enforce and not nested else []

@@ -53,9 +53,9 @@ def _blocked_by(callers: Iterable[Hold], refusal: BudgetExceededError) -> bool:
 def held_by(holds: Iterable[Hold], refusal: BudgetExceededError) -> int:
     """How much `holds` have in the scope and unit that refused."""
     return sum(
-        unpack(hold.ask.amount)[UNITS.index(refusal.unit)]
+        unpack(hold.spec.amount)[UNITS.index(refusal.unit)]
         for hold in holds
-        if any(within(path, refusal.scope) for path in hold.ask.view.paths)
+        if any(within(path, refusal.scope) for path in hold.spec.paying.paths)
     )
 
 

@@ -34,10 +34,10 @@ _STYLES: Final = {
 
 def holds(args: Namespace) -> None:
     found = [
-        (open_hold(hold, path), unpack(hold.ask.amount)[0])
+        (open_hold(hold, path), unpack(hold.spec.amount)[0])
         for target in targets(args.store, args.scope)
-        for hold in target.store.holds(target.view)
-        if (path := path_within(hold.ask.view.paths, target.path))
+        for hold in target.store.holds(target.paying)
+        if (path := path_within(hold.spec.paying.paths, target.path))
     ]
     found.sort(key=lambda pair: pair[0].reserved_at)
     if args.format == "json":
@@ -90,8 +90,8 @@ def history(args: Namespace) -> None:
 def _entries(target: Target, args: Namespace) -> Iterator[tuple[Entry, str]]:
     """The entries that were asked for, newest first. Says so if retention has cut them short."""
     since, until = args.since, args.until
-    unread, oldest = target.store.written(target.view), time.time()
-    for entry in target.store.entries(target.view):  # all, as a wrong clock upsets their order
+    unread, oldest = target.store.written(target.paying), time.time()
+    for entry in target.store.entries(target.paying):  # all, as a wrong clock upsets their order
         unread -= 1
         if entry.kind != "expiry":  # which alone is dated earlier than it was written
             oldest = entry.time

@@ -14,16 +14,16 @@ from .finding import Target, target
 
 def grant(args: Namespace) -> None:
     found = target(args.store, args.scope, new=args.new)
-    found.store.control(found.view, "grant", args.nanos)
+    found.store.control(found.paying, "grant", args.nanos)
     print(f"Granted {dollars(args.nanos)} to {visible(found.path)}.")
     _say_room(found)
 
 
 def revoke(args: Namespace) -> None:
     found = target(args.store, args.scope)
-    granted = max(line.granted for line in lines(found.store.read(found.view)[-1]))
+    granted = max(line.granted for line in lines(found.store.read(found.paying)[-1]))
     # A grant may also stand under a limit that only another process declares.
-    found.store.control(found.view, "revoke")
+    found.store.control(found.paying, "revoke")
     name = visible(found.path)
     print(f"Took back {dollars(granted)} from {name}." if granted else f"{name} has no grants.")
     _say_room(found)
@@ -33,19 +33,19 @@ def cap(args: Namespace) -> None:
     found = target(args.store, args.scope, new=None if args.clear else args.new)
     name = visible(found.path)
     if not args.clear:
-        found.store.control(found.view, "override", args.nanos)
+        found.store.control(found.paying, "override", args.nanos)
         print(f"Capped {name} at {dollars(args.nanos)} for every process, until --clear.")
-    elif found.store.read(found.view)[-1].override is None:
+    elif found.store.read(found.paying)[-1].override is None:
         print(f"{name} has no cap to clear: it follows what is declared.")
     else:
-        found.store.control(found.view, "override", NO_CAP)
+        found.store.control(found.paying, "override", NO_CAP)
         print(f"Cleared the cap that was set on {name}.")
     _say_room(found)
 
 
 def freeze(args: Namespace) -> None:
     found = target(args.store, args.scope, new=args.new)
-    found.store.control(found.view, "freeze")
+    found.store.control(found.paying, "freeze")
     print(f"Froze {visible(found.path)}. New calls in it and below it are refused.")
     for reading in _readings(found)[-1:]:
         held, _, count = unpack(reading.held)
@@ -55,8 +55,8 @@ def freeze(args: Namespace) -> None:
 
 def unfreeze(args: Namespace) -> None:
     found = target(args.store, args.scope)
-    if found.store.read(found.view)[-1].frozen:
-        found.store.control(found.view, "unfreeze")
+    if found.store.read(found.paying)[-1].frozen:
+        found.store.control(found.paying, "unfreeze")
         print(f"Unfroze {visible(found.path)}.")
     else:
         print(f"{visible(found.path)} has no freeze of its own.")
@@ -86,7 +86,7 @@ def _room(path: str, line: Line) -> str:
 def _readings(found: Target) -> list[Reading]:
     """Nothing, if the store has just gone: an error now would invite a second grant."""
     with suppress(StoreUnavailableError):
-        return found.store.read(found.view)
+        return found.store.read(found.paying)
     return []
 
 

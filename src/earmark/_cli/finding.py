@@ -7,7 +7,7 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from .._overview import visible
-from .._rules.holds import View
+from .._rules.holds import PayingScopes
 from .._rules.names import MAX_DEPTH, checked_text, escape, lineage, printable
 from .._stores.opening import open_existing, stored_roots
 from .._stores.shared.store import SharedStore
@@ -18,8 +18,8 @@ class Target(NamedTuple):
     path: str
 
     @property
-    def view(self) -> View:
-        return View.of(self.path)
+    def paying(self) -> PayingScopes:
+        return PayingScopes.of(self.path)
 
 
 def targets(url: str, scope: str | None) -> list[Target]:
@@ -82,11 +82,11 @@ def _match(spellings: list[str], known: Iterable[str]) -> str | None:
 
 def _known(store: SharedStore, root: str) -> Iterator[str]:
     """An idle child is forgotten, but its history and its reports are not."""
-    view = View.of(root)
-    paths = {reading.path for reading in store.survey(view)}
-    for spend in store.spending(view, None, None).spends:
+    paying = PayingScopes.of(root)
+    paths = {reading.path for reading in store.survey(paying)}
+    for spend in store.spending(paying, None, None).spends:
         paths.update(spend.paths)
-    for entry in store.entries(view):
+    for entry in store.entries(paying):
         paths.update(entry.paths)
     for path in paths:
         yield from lineage(path)

@@ -63,7 +63,7 @@ def _add_up(found: list[Target], args: Namespace) -> tuple[dict[str | None, Sum]
     gaps, days_in = [], args.tz if args.by == "day" else None
     for target in found:
         depth = 1 if found[1:] else target.path.count("/") + 2  # several roots are rows themselves
-        spending = target.store.spending(target.view, args.since, args.until, days_in)
+        spending = target.store.spending(target.paying, args.since, args.until, days_in)
         for spend in spending.spends:
             if path := path_within(spend.paths, target.path):
                 group = spend.label

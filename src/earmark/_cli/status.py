@@ -66,7 +66,7 @@ def _snapshot(found: list[Target], most: int | None) -> Snapshot:
     readings: list[Reading] = []
     unread, bound = 0, 0.0
     for target in found:  # only a lone target has any above it
-        above, below = subtree(target.store, target.view, most)
+        above, below = subtree(target.store, target.paying, most)
         readings += below.readings
         unread, bound = unread + below.unread, max(bound, below.bound)
     ranked = fullest_first(readings)

@@ -19,7 +19,7 @@ from .attempt import (
     peek,
     settle_whole,
 )
-from .attribution import meters_for, watching
+from .attribution import may_be_metered, meters_for
 from .patching import Method, Patch, need_version
 
 _OLDEST: Final = "3.9"
@@ -38,7 +38,7 @@ def patches(aiohttp: Any) -> Iterator[Patch]:
 
 def _requesting(request: Method) -> Method:
     async def wrapper(session: Any, method: str, str_or_url: Any, **options: Any) -> Any:
-        if watching() and not session.closed:
+        if may_be_metered() and not session.closed:
             url = _absolute(session, str_or_url)
             if meters := meters_for(method.upper(), url):
                 given = _Request(request, session, method, str_or_url, url, options)

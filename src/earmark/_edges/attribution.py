@@ -31,7 +31,7 @@ class _Metered(Protocol):
     def _meter_here(self) -> Meter | None: ...
 
 
-def watching() -> bool:
+def may_be_metered() -> bool:
     """False if nothing here can be metered. Every request of the process asks this."""
     return active_run.get() is not None or bool(instruments)
 

@@ -9,7 +9,7 @@ from .._metering.exchange import Exchange
 from .._runtime.drivers import BLOCKING
 from . import urllib3
 from .attempt import Request, lowered, meter, overlaid, peek, settle_whole
-from .attribution import meters_for, watching
+from .attribution import may_be_metered, meters_for
 from .patching import Method, Patch
 from .steps import result_of
 
@@ -22,7 +22,7 @@ def patches(httpsession: Any) -> Iterator[Patch]:
 
 def _sending(send: Method) -> Method:
     def wrapper(session: Any, request: Any) -> Any:
-        if watching() and (meters := meters_for(request.method, request.url)):
+        if may_be_metered() and (meters := meters_for(request.method, request.url)):
             return result_of(meter(BotocoreRequest(request, partial(send, session)), meters))
         return send(session, request)
 

@@ -10,7 +10,7 @@ from typing import Any, Final
 from .._metering.exchange import Exchange
 from .._runtime.drivers import ASYNC, BLOCKING, Driver
 from .attempt import Request, Tap, kinds_of, lowered, meter, overlaid, peek
-from .attribution import meters_for, watching
+from .attribution import may_be_metered, meters_for
 from .patching import Method, Patch, Unusable, is_older
 from .steps import awaited, result_of
 
@@ -57,7 +57,7 @@ def _is_known(transports: Any) -> bool:
 
 def _streaming(driver: Driver, stream: Method) -> Method:
     def wrapper(transport: Any, request: Any) -> Any:
-        if watching() and (meters := meters_for(request.method, request.url)):
+        if may_be_metered() and (meters := meters_for(request.method, request.url)):
             start = partial(meter, _Request(driver, request, partial(stream, transport)), meters)
             return _Pending(start) if driver is ASYNC else result_of(start())
         return stream(transport, request)

@@ -22,7 +22,7 @@ from .attempt import (
     meter,
     settle_whole,
 )
-from .attribution import meters_for, watching
+from .attribution import may_be_metered, meters_for
 from .patching import Method, Patch, need_version
 from .steps import awaited, result_of
 
@@ -42,7 +42,7 @@ def patches(httpx: Any) -> Iterator[Patch]:
 
 def _sending(send: Method) -> Method:
     def wrapper(client: Any, request: Any, *args: Any, **options: Any) -> Any:
-        if watching() and (meters := meters_for(request.method, url := str(request.url))):
+        if may_be_metered() and (meters := meters_for(request.method, url := str(request.url))):
             onward = partial(_onward, send, client, args, options)
             if not client.is_closed:
                 return result_of(meter(HttpxRequest(BLOCKING, request, url, onward), meters))
@@ -53,7 +53,7 @@ def _sending(send: Method) -> Method:
 
 def _sending_async(send: Method) -> Method:
     async def wrapper(client: Any, request: Any, *args: Any, **options: Any) -> Any:
-        if watching() and (meters := meters_for(request.method, url := str(request.url))):
+        if may_be_metered() and (meters := meters_for(request.method, url := str(request.url))):
             onward = partial(_onward, send, client, args, options)
             if not client.is_closed:
                 return await meter(HttpxRequest(ASYNC, request, url, onward), meters)

@@ -9,7 +9,7 @@ from typing import Any, Final
 from .._metering.exchange import Exchange
 from .._runtime.drivers import BLOCKING
 from .attempt import Attempt, Request, Tap, kinds_of, lowered, meter, overlaid, peek, settle_whole
-from .attribution import meters_for, watching
+from .attribution import may_be_metered, meters_for
 from .patching import Method, Patch, need_version
 from .steps import result_of
 
@@ -33,7 +33,7 @@ def patches(urllib3: Any) -> Iterator[Patch]:
 
 def _opening(urlopen: Method) -> Method:
     def wrapper(pool: Any, method: str, url: str, *args: Any, **options: Any) -> Any:
-        if watching() and (meters := meters_for(method.upper(), _absolute(pool, url))):
+        if may_be_metered() and (meters := meters_for(method.upper(), _absolute(pool, url))):
             named = dict(zip(_PARAMETERS, args, strict=False), **options)
             return result_of(meter(_Request(urlopen, pool, method, url, named), meters))
         return urlopen(pool, method, url, *args, **options)

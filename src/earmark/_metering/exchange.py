@@ -112,7 +112,7 @@ class Exchange:
     async def lost(self, driver: Driver) -> None:
         """Something below the edge sent the request, lost the reply, and is sending it again."""
         held = self.claim
-        extra = Claim(held.payers, held.amount, held.label, held.terms, held.run, units=0)
+        extra = Claim(held.budgets, held.amount, held.label, held.terms, held.run, units=0)
         await extra.reserve(driver)
         await extra.settle(driver, extra.amount, ESTIMATED)
 

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, Final, cast
 
-from .._calls.checking import to_tracker
+from .._calls.budget_options import to_tracker
 from .._policies.tracker import BudgetTracker
 from .._rules.errors import GuardTripped
 from .._runtime.callables import checked_keys

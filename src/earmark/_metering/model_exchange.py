@@ -103,7 +103,7 @@ class ModelExchange(Exchange):
     async def _tell_if_low(self, driver: Driver) -> None:
         task = self._outgoing.task
         if task not in running_low.told:
-            text = await running_low.notice(driver, self.claim.payers.budgets)
+            text = await running_low.notice(driver, self.claim.budgets.trackers)
             if text is not None and task not in running_low.told:
                 running_low.told.add(task)
                 self._told_low = True

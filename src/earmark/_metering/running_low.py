@@ -37,7 +37,7 @@ def _caps(budgets: Sequence[BudgetTracker]) -> list[LimitStatus]:
     found: list[LimitStatus] = []
     for budget in budgets:
         with suppress(StoreUnavailableError):  # the hold that follows will meet the outage
-            for reading in budget._store.read(budget._view):
+            for reading in budget._store.read(budget._paying):
                 found += limit_statuses(reading, False)
     return found
 

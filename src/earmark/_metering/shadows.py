@@ -3,29 +3,29 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from .._calls.budget_sets import BudgetSet
 from .._calls.claims import Adjust, Claim, Queue
-from .._calls.payers import Payers
 from .._policies.tracker import BudgetTracker
 from .._runtime.drivers import Driver
 
 
 class PartlyShadowed(Claim):
-    """Of its payers, a ledger with none of the `enforced` budgets reports, and refuses nothing."""
+    """A ledger that has none of the `enforced` budgets reports, and refuses nothing."""
 
     enforced: Sequence[BudgetTracker] = ()
 
     async def reserve(
         self, driver: Driver, adjust: Adjust | None = None, queues: Sequence[Queue] = ()
     ) -> None:
-        everyone, strict = self.payers, {budget._store.identity for budget in self.enforced}
-        watching = [each for each in everyone.budgets if each._store.identity not in strict]
-        self.payers = Payers(each for each in everyone.budgets if each not in watching)
+        everyone, strict = self.budgets, {budget._store.identity for budget in self.enforced}
+        shadowed = [each for each in everyone.trackers if each._store.identity not in strict]
+        self.budgets = BudgetSet(each for each in everyone.trackers if each not in shadowed)
         try:
             await super().reserve(driver, adjust, queues)
         finally:
-            self.payers = everyone
+            self.budgets = everyone
         terms = replace(self.terms, enforce=False)
-        shadow = Claim(watching, self.amount, self.label, terms, None, self.units)
+        shadow = Claim(shadowed, self.amount, self.label, terms, None, self.units)
         try:
             await shadow.reserve(driver)
         finally:

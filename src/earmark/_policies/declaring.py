@@ -7,7 +7,7 @@ from typing import Any, Final, TypedDict
 
 from .._rules.amounts import Dollars, Duration, to_count
 from .._rules.events import Event
-from .._rules.holds import Chain, Link, unknown_hold
+from .._rules.holds import Chain, Declaration, unknown_hold
 from .._rules.limits import Limit, to_limits
 from .._rules.names import printable
 from .._rules.periods import Period, Starts
@@ -35,7 +35,7 @@ class ScopeOptions(TypedDict, total=False):
     on_warn: Callable[[Event], object] | None
 
 
-def to_link(
+def to_declaration(
     path: str,
     max_usd: Dollars | None,
     limits: Limit | Iterable[Limit] = (),
@@ -43,14 +43,14 @@ def to_link(
     warn_at: float | Iterable[float] = (),
     on_warn: Callable[[Event], object] | None = None,
     **keywords: Any,
-) -> Link:
+) -> Declaration:
     own = Limit(max_usd, **keywords)
     given = [limits] if isinstance(limits, Limit) or not isinstance(limits, Iterable) else limits
     # A window with no cap limits nothing, so it must not replace a stored declaration.
     declared = to_limits([own, *given] if own._caps.capped() else given, "limits")
     inherited = None if each_child is None else to_limits(each_child, "each_child")
     hook = checked_hook(on_warn, "on_warn")
-    return Link(path, declared or None, inherited, _fractions(warn_at), hook)
+    return Declaration(path, declared or None, inherited, _fractions(warn_at), hook)
 
 
 def _fractions(warn_at: float | Iterable[float]) -> tuple[float, ...]:
@@ -94,7 +94,7 @@ def check_picklable(chain: Chain, clock: Clock | None) -> None:
     """Pickle's own error would name neither the tracker nor the argument."""
     import pickle
 
-    hooks = [("on_warn", link.path, link.on_warn) for link in chain]
+    hooks = [("on_warn", declaration.path, declaration.on_warn) for declaration in chain]
     for argument, path, function in [*hooks, ("clock", chain[0].path, clock)]:
         try:
             pickle.dumps(function)

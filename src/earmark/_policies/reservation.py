@@ -56,7 +56,7 @@ class Reservation:
         Raises `ReservationError` if it was released, or committed at another amount.
         """
         self._paid = True
-        self._store.settle(self._hold, real_cost(amount) or self._hold.ask.amount, SUCCEEDED)
+        self._store.settle(self._hold, real_cost(amount) or self._hold.spec.amount, SUCCEEDED)
 
     def release(self) -> None:
         """The call never happened. Raises `ReservationError` if it was committed."""
@@ -68,7 +68,7 @@ class Reservation:
 
     def __enter__(self) -> Self:
         if self._joined:
-            raise duplicate(self._hold.ask, running=True)
+            raise duplicate(self._hold.spec, running=True)
         if self._settled():
             raise ReservationError(f"reservation {self.id} is {self._hold.state}; reserve again")
         expect_finalizers()
@@ -98,12 +98,12 @@ class Reservation:
 
     def _leave(self, error: BaseException | None) -> None:
         if not self._settled():
-            held = self._hold.ask.amount
-            amount, how = (held, SUCCEEDED) if error is None else charge_for(error, held)
+            held = self._hold.spec.amount
+            amount, outcome = (held, SUCCEEDED) if error is None else charge_for(error, held)
             if self._paid:
-                amount, how = held, SUCCEEDED | ESTIMATED
+                amount, outcome = held, SUCCEEDED | ESTIMATED
             with suppress(ReservationError):  # someone settled it by its id
-                self._store.settle(self._hold, amount, how)
+                self._store.settle(self._hold, amount, outcome)
 
     def _undo(self) -> None:
         if not self._joined:

@@ -10,7 +10,15 @@ from .._rules.amounts import Amount, Dollars, Duration, to_count, to_nanos, to_s
 from .._rules.errors import GuardTripped
 from .._rules.events import Event
 from .._rules.grace import OutagePolicy, checked_policy
-from .._rules.holds import RELEASED, SUCCEEDED, Ask, Chain, Link, View, unknown_hold
+from .._rules.holds import (
+    RELEASED,
+    SUCCEEDED,
+    Chain,
+    Declaration,
+    HoldSpec,
+    PayingScopes,
+    unknown_hold,
+)
 from .._rules.limits import NO_CAP, Limit
 from .._rules.names import MAX_DEPTH, MAX_KEY, checked_text, escape, printable
 from .._rules.periods import Period, Starts
@@ -19,7 +27,14 @@ from .._rules.tally import CALL, NANOS, unpack
 from .._runtime.log import logger
 from .._stores.base import Clock, Store
 from .._stores.opening import open_store
-from .declaring import ScopeOptions, check_picklable, checked_clock, to_id, to_link, to_retention
+from .declaring import (
+    ScopeOptions,
+    check_picklable,
+    checked_clock,
+    to_declaration,
+    to_id,
+    to_retention,
+)
 from .reservation import Reservation, real_cost, unblocked
 
 A = TypeVar("A")
@@ -74,7 +89,7 @@ class BudgetTracker:
         keep_days: int | None = None,
     ) -> None:
         root = None if name is None else escape(checked_text(name, "name"))
-        link = to_link(
+        declaration = to_declaration(
             *(root or "budget", max_usd, limits, each_child, warn_at, on_warn),
             max_tokens=max_tokens,
             max_calls=max_calls,
@@ -87,17 +102,17 @@ class BudgetTracker:
         seconds = to_seconds(lease, "lease")
         policy, retention = checked_policy(on_store_error), to_retention(keep_entries, keep_days)
         opened = open_store(store, root, checked_clock(clock), policy, retention)
-        self._attach(opened, (link,), seconds)
+        self._attach(opened, (declaration,), seconds)
 
     def _attach(self, store: Store, chain: Chain, lease: float) -> None:
-        link = chain[-1]
+        declaration = chain[-1]
         self._store = store
-        self._view = View(chain)
-        self._path = link.path
+        self._paying = PayingScopes(chain)
+        self._path = declaration.path
         self._lease = lease
         self._children: dict[str, BudgetTracker] = {}
-        if link.limits is not None or link.each_child is not None:
-            store.declare(link)
+        if declaration.limits is not None or declaration.each_child is not None:
+            store.declare(declaration)
 
     def child(
         self, name: str, max_usd: Dollars | None = None, **options: Unpack[ScopeOptions]
@@ -110,14 +125,14 @@ class BudgetTracker:
         bare = max_usd is None and not options
         if bare and type(name) is str and (known := self._children.get(name)) is not None:
             return known
-        chain = self._view.chains[0]
+        chain = self._paying.chains[0]
         if len(chain) == MAX_DEPTH:
             raise ValueError(f"scopes may be nested at most {MAX_DEPTH} deep")
         name = checked_text(name, "name")
         path, lease, on_warn = f"{self._path}/{escape(name)}", self._lease, chain[-1].on_warn
         child = object.__new__(BudgetTracker)
         if bare:
-            child._attach(self._store, (*chain, Link(path, on_warn=on_warn)), lease)
+            child._attach(self._store, (*chain, Declaration(path, on_warn=on_warn)), lease)
             if len(self._children) >= _CHILDREN_CACHED:
                 self._children.clear()
             self._children[name] = child
@@ -126,7 +141,7 @@ class BudgetTracker:
             raise TypeError(f"child() takes no {unknown}; a child has its root's store and clock")
         lease = to_seconds(options.pop("lease", lease), "lease")
         options.setdefault("on_warn", on_warn)
-        child._attach(self._store, (*chain, to_link(path, max_usd, **options)), lease)
+        child._attach(self._store, (*chain, to_declaration(path, max_usd, **options)), lease)
         return child
 
     # Spending.
@@ -142,19 +157,19 @@ class BudgetTracker:
         held, key = to_tally(amount, "amount") + CALL, idempotency_key
         if key is not None or label is not None:
             key, label = _checked_names(key, label)
-        ask = Ask(self._view, held, self._lease, label, key, joins=True)
-        hold = _logging_trips(self._store.reserve, ask)
-        return Reservation(self._store, hold, joined=hold.ask is not ask)
+        spec = HoldSpec(self._paying, held, self._lease, label, key, joins=True)
+        hold = _logging_trips(self._store.reserve, spec)
+        return Reservation(self._store, hold, joined=hold.spec is not spec)
 
     def reserve_all(self, amounts: Iterable[Amount]) -> list[Reservation]:
         """One reservation for each amount, or `BudgetExceededError` and none."""
         if isinstance(amounts, str | bytes | Mapping) or not isinstance(amounts, Iterable):
             raise TypeError(f"amounts must be a list of amounts, not {type(amounts).__name__}")
-        asks = [
-            Ask(self._view, to_tally(amount, f"amounts[{place}]") + CALL, self._lease)
+        specs = [
+            HoldSpec(self._paying, to_tally(amount, f"amounts[{place}]") + CALL, self._lease)
             for place, amount in enumerate(amounts)
         ]
-        holds = _logging_trips(self._store.reserve_all, asks) if asks else []
+        holds = _logging_trips(self._store.reserve_all, specs) if specs else []
         return [Reservation(self._store, hold) for hold in holds]
 
     def commit(self, reservation_or_id: Reservation | str, amount: Amount | None = None) -> None:
@@ -163,14 +178,14 @@ class BudgetTracker:
             self._own(reservation_or_id).commit(amount)
         else:
             id = to_id(reservation_or_id)
-            self._store.settle_id(self._view, id, real_cost(amount), SUCCEEDED)
+            self._store.settle_id(self._paying, id, real_cost(amount), SUCCEEDED)
 
     def release(self, reservation_or_id: Reservation | str) -> None:
         """The call never happened. May raise `ReservationError`."""
         if isinstance(reservation_or_id, Reservation):
             self._own(reservation_or_id).release()
         else:
-            self._store.settle_id(self._view, to_id(reservation_or_id), 0, RELEASED)
+            self._store.settle_id(self._paying, to_id(reservation_or_id), 0, RELEASED)
 
     def _own(self, reservation: Reservation) -> Reservation:
         if reservation._store.identity != self._store.identity:
@@ -186,7 +201,7 @@ class BudgetTracker:
         """
         spent, (key, label) = to_tally(amount, "amount"), _checked_names(idempotency_key, label)
         if spent:
-            self._store.add(self._view, spent, key, label)
+            self._store.add(self._paying, spent, key, label)
 
     async def areserve(
         self, amount: Amount, *, idempotency_key: str | None = None, label: str | None = None
@@ -219,18 +234,18 @@ class BudgetTracker:
     @property
     def spent_usd(self) -> float:
         """Spend under the first dollar limit, or of all time if there is none."""
-        own = self._store.read(self._view)[-1]
+        own = self._store.read(self._paying)[-1]
         spent = next((gauge.spent for gauge in own.gauges if gauge.caps.usd != NO_CAP), own.total)
         return unpack(spent)[0] / NANOS
 
     @property
     def reserved_usd(self) -> float:
-        return unpack(self._store.read(self._view)[-1].held)[0] / NANOS
+        return unpack(self._store.read(self._paying)[-1].held)[0] / NANOS
 
     @property
     def available_usd(self) -> float | None:
         """The least room under this scope's and its ancestors' limits; `None` if unlimited."""
-        readings = self._store.read(self._view)
+        readings = self._store.read(self._paying)
         caps = (cap for reading in readings for cap in records.limit_statuses(reading, False))
         return min((cap.available for cap in caps if cap.unit == "usd"), default=None)
 
@@ -238,20 +253,20 @@ class BudgetTracker:
         """Whether nothing is left, in any unit, here or in an ancestor."""
         return any(
             reading.frozen or not all(c.available for c in records.limit_statuses(reading, False))
-            for reading in self._store.read(self._view)
+            for reading in self._store.read(self._paying)
         )
 
     def status(self) -> list[LimitStatus]:
         """A record for each cap of this scope."""
-        readings = self._store.read(self._view)
+        readings = self._store.read(self._paying)
         return records.limit_statuses(readings[-1], any(reading.frozen for reading in readings))
 
     def holds(self) -> list[OpenHold]:
         """The open holds of this scope and those below it, oldest first."""
         return [
             records.open_hold(hold, path)
-            for hold in sorted(self._store.holds(self._view), key=lambda hold: (hold.at, hold.id))
-            if (path := records.path_within(hold.ask.view.paths, self._path))
+            for hold in sorted(self._store.holds(self._paying), key=lambda hold: (hold.at, hold.id))
+            if (path := records.path_within(hold.spec.paying.paths, self._path))
         ]
 
     def history(self, limit: int | None = None) -> list[HistoryEntry]:
@@ -259,7 +274,7 @@ class BudgetTracker:
         most = None if limit is None else to_count(limit, "limit")
         newest_first = (
             records.history_entry(entry, path)
-            for entry in self._store.entries(self._view)
+            for entry in self._store.entries(self._paying)
             if (path := records.path_within(entry.paths, self._path))
         )
         return list(islice(newest_first, most))[::-1]
@@ -268,11 +283,11 @@ class BudgetTracker:
 
     def grant(self, usd: Dollars) -> None:
         """Add room under each dollar limit until it next rolls over. `ValueError` if none."""
-        self._store.control(self._view, "grant", to_nanos(usd, "usd"))
+        self._store.control(self._paying, "grant", to_nanos(usd, "usd"))
 
     def revoke(self) -> None:
         """Take back this scope's grants."""
-        self._store.control(self._view, "revoke")
+        self._store.control(self._paying, "revoke")
 
     def override(self, max_usd: Dollars | None) -> None:
         """Replace the first dollar cap for every process, until `override(None)`.
@@ -280,18 +295,18 @@ class BudgetTracker:
         A scope that has no dollar cap gains one.
         """
         usd = NO_CAP if max_usd is None else to_nanos(max_usd, "max_usd")
-        self._store.control(self._view, "override", usd)
+        self._store.control(self._paying, "override", usd)
 
     def freeze(self) -> None:
         """Refuse every new call in this scope and below it. Open holds can still settle."""
-        self._store.control(self._view, "freeze")
+        self._store.control(self._paying, "freeze")
 
     def unfreeze(self) -> None:
-        self._store.control(self._view, "unfreeze")
+        self._store.control(self._paying, "unfreeze")
 
     def reset(self) -> None:
         """Forget this scope's spend. Open holds, children and ancestors' totals stay."""
-        self._store.control(self._view, "reset")
+        self._store.control(self._paying, "reset")
 
     def __deepcopy__(self, memo: object = None) -> "BudgetTracker":
         return self  # a copy would be a second budget of the same size
@@ -299,7 +314,7 @@ class BudgetTracker:
     __copy__ = __deepcopy__
 
     def __getstate__(self) -> tuple[Callable[[], Store], Chain, float]:
-        opener, chain = self._store.opener(), self._view.chains[0]
+        opener, chain = self._store.opener(), self._paying.chains[0]
         check_picklable(chain, self._store.clock)
         return opener, chain, self._lease
 

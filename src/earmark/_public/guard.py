@@ -54,13 +54,13 @@ def guard(fn: Any = ..., **options: Unpack[Options]) -> Any:
     given: dict[str, Any] = dict(checked_keys(options, Options.__annotations__, "guard"))
     if (chosen := meter_options(given.pop("meter", False))) is None:
         return make_guard(fn, given)
-    from .._edges.attribution import watching
+    from .._edges.attribution import may_be_metered
 
     shared = {key: given[key] for key in _SHARED if key in given}
     meter = ambient_meter({**shared, **chosen}, "meter")
 
     def new_run(budget: BudgetTracker | None) -> Run:
-        if budget is None and not watching():
+        if budget is None and not may_be_metered():
             raise EarmarkError(
                 "a guard has meter but no budget; give it a budget, "
                 "or call it inside `with earmark.Run(...)`"

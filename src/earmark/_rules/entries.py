@@ -60,11 +60,11 @@ class Spend(NamedTuple):
 
 def to_entry(note: Note) -> Entry:
     time, kind, hold, amount, estimated, shortfall = note
-    ask = hold.ask
+    spec = hold.spec
     late = hold.expiry and kind in ("commit", "release")
-    refund = (hold.expires, *unpack(ask.amount)) if late else None
+    refund = (hold.expires, *unpack(spec.amount)) if late else None
     id = id_text(hold.id) if hold.id else None
-    who = (ask.view.paths, ask.label, ask.key, id)
+    who = (spec.paying.paths, spec.label, spec.key, id)
     return Entry(time, kind, *who, *unpack(amount), estimated, refund, shortfall)
 
 

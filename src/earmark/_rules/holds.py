@@ -20,7 +20,7 @@ SUCCEEDED: Final = 2  # uses up the idempotency key
 RELEASED: Final = 4  # the call never happened
 
 
-class Link(NamedTuple):
+class Declaration(NamedTuple):
     """One scope as a tracker declared it. `None` leaves the matter to the stored declaration."""
 
     path: str
@@ -30,10 +30,10 @@ class Link(NamedTuple):
     on_warn: Callable[[Event], object] | None = None
 
 
-Chain: TypeAlias = tuple[Link, ...]
+Chain: TypeAlias = tuple[Declaration, ...]
 
 
-class View:
+class PayingScopes:
     """The scopes of one ledger that pay for a call: one or more chains from the root down."""
 
     __slots__ = ("chains", "gates", "paths", "scopes", "stamp", "text", "warners")
@@ -41,9 +41,9 @@ class View:
     def __init__(self, *chains: Chain) -> None:
         self.chains = chains
         self.paths = tuple([chain[-1].path for chain in chains])
-        links = [link for chain in chains for link in chain]
-        # Each link that wants warnings, with its place in `gates`.
-        self.warners = tuple([(place, link) for place, link in enumerate(links) if link.warn_at])
+        declarations = [declaration for chain in chains for declaration in chain]
+        # Each declaration that wants warnings, with its place in `gates`.
+        self.warners = tuple([(at, each) for at, each in enumerate(declarations) if each.warn_at])
         # The ledger's lookups, good for as long as it has the same stamp.
         self.stamp: object = None
         self.gates: tuple[tuple[Scope, Limits], ...] = ()
@@ -51,19 +51,23 @@ class View:
         self.text = ""  # its wire form, for stores that have one
 
     @classmethod
-    def of(cls, *paths: str) -> "View":
-        """A view that declares nothing."""
-        return cls(*(tuple(map(Link, lineage(path))) for path in paths))
+    def of(cls, *paths: str) -> "PayingScopes":
+        """These paths and those above them, under whatever limits are stored."""
+        return cls(*(tuple(map(Declaration, lineage(path))) for path in paths))
+
+    def every_path(self) -> list[str]:
+        """`paths`, with those above them."""
+        return [declaration.path for chain in self.chains for declaration in chain]
 
 
-class Ask:
+class HoldSpec:
     """A request for a hold. It never changes, so a guard can use one for every call."""
 
-    __slots__ = ("amount", "joins", "key", "label", "lease", "need", "units", "view")
+    __slots__ = ("amount", "joins", "key", "label", "lease", "need", "paying", "units")
 
     def __init__(
         self,
-        view: View,
+        paying: PayingScopes,
         amount: Tally,
         lease: float = 0.0,
         label: str | None = None,
@@ -73,7 +77,7 @@ class Ask:
         units: int = ALL_UNITS,
         joins: bool = False,
     ) -> None:
-        self.view = view
+        self.paying = paying
         self.amount = amount  # includes the call itself
         self.lease = lease
         self.label = label
@@ -84,11 +88,11 @@ class Ask:
 
 
 class Hold:
-    __slots__ = ("ask", "at", "charged", "expiry", "extended", "id", "state")
+    __slots__ = ("at", "charged", "expiry", "extended", "id", "spec", "state")
 
-    def __init__(self, id: int, ask: Ask) -> None:
+    def __init__(self, id: int, spec: HoldSpec) -> None:
         self.id = id
-        self.ask = ask
+        self.spec = spec
         self.state: State = "held"
         self.at = NEVER  # when a ledger took it
         self.charged: Tally = 0
@@ -97,7 +101,7 @@ class Hold:
 
     @property
     def expires(self) -> float:
-        return self.at + (self.extended or self.ask.lease)
+        return self.at + (self.extended or self.spec.lease)
 
 
 def id_text(id: int) -> str:
@@ -119,7 +123,7 @@ def check_extensible(hold: Hold) -> None:
         )
 
 
-def needs_settling(hold: Hold, amount: Tally, how: int) -> bool:
+def needs_settling(hold: Hold, amount: Tally, outcome: int) -> bool:
     """The state table. Whatever would contradict an earlier settlement is an error.
 
     state       commit(x)                    release()           the lease runs out
@@ -132,12 +136,12 @@ def needs_settling(hold: Hold, amount: Tally, how: int) -> bool:
         return True
     name = f"reservation {id_text(hold.id)}"
     if hold.state == "released":
-        if how & RELEASED:
+        if outcome & RELEASED:
             return False
         raise ReservationError(f"{name} was released; use add() to record what the call cost")
-    if not how & RELEASED and amount == hold.charged:
+    if not outcome & RELEASED and amount == hold.charged:
         return False
-    wanted = "released" if how & RELEASED else f"committed at {quantity(amount)}"
+    wanted = "released" if outcome & RELEASED else f"committed at {quantity(amount)}"
     raise ReservationError(
         f"{name} was committed at {quantity(hold.charged)}, so cannot be {wanted}"
     )

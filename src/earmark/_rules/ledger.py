@@ -11,7 +11,16 @@ from typing import Final, NoReturn
 
 from . import verdicts
 from .entries import DAY, Control, Kind, Note
-from .holds import ESTIMATED, RELEASED, SUCCEEDED, Ask, Hold, Link, View, needs_settling
+from .holds import (
+    ESTIMATED,
+    RELEASED,
+    SUCCEEDED,
+    Declaration,
+    Hold,
+    HoldSpec,
+    PayingScopes,
+    needs_settling,
+)
 from .jumps import SLACK, Jumps
 from .limits import NO_CAP, Limits, overridden
 from .meters import NEVER
@@ -22,10 +31,10 @@ KEY_LIFE: Final = DAY
 SETTLED_KEPT: Final = 1000
 
 
-def effective(link: Link, scope: Scope, inherited: Limits | None) -> Limits:
+def effective(declaration: Declaration, scope: Scope, inherited: Limits | None) -> Limits:
     """A tracker's own limits, or else the stored ones, or else the parent's `each_child`."""
     stored = scope.limits or inherited or ()
-    limits = link.limits or stored
+    limits = declaration.limits or stored
     return limits if scope.override is None else overridden(limits, scope.override, stored)
 
 
@@ -37,7 +46,7 @@ class Ledger(ABC):
         self.jumps = Jumps()
         self.due = NEVER  # when a lease, a key or a review next needs attention
         self.expiries = 0
-        self.stamp = object()  # replaced whenever a view's lookups may have gone stale
+        self.stamp = object()  # replaced whenever what `PayingScopes` keep may be stale
         self.open: dict[int, Hold] = {}
         self.settled: deque[Hold] = deque()
         self.notes: deque[Note] = deque()
@@ -84,30 +93,30 @@ class Ledger(ABC):
 
     # Steps.
 
-    def declare(self, clock: float, link: Link) -> None:
+    def declare(self, clock: float, declaration: Declaration) -> None:
         now = self.tick(clock)
-        scope = self._scope(link.path)
-        if link.limits is not None and link.limits != scope.limits:
-            scope.limits, self.stamp = link.limits, object()
-            scope.provide(link.limits, now, self.expiries)
+        scope = self._scope(declaration.path)
+        if declaration.limits is not None and declaration.limits != scope.limits:
+            scope.limits, self.stamp = declaration.limits, object()
+            scope.provide(declaration.limits, now, self.expiries)
             scope.stamp("declared", now)
-        if link.each_child is not None and link.each_child != scope.each_child:
-            scope.each_child, self.stamp = link.each_child, object()
+        if declaration.each_child is not None and declaration.each_child != scope.each_child:
+            scope.each_child, self.stamp = declaration.each_child, object()
             scope.stamp("declared", now)
 
     def reserve(self, clock: float, hold: Hold, quiet: bool = False) -> Hold:
         """Take `hold`, or return the hold that has its key. A `quiet` refusal is not recorded."""
-        ask = hold.ask
-        view = ask.view
+        spec = hold.spec
+        paying = spec.paying
         now = self.now  # `tick` is spelled out for the usual case, because every call pays for it
-        if now <= clock < self.due and clock - now <= SLACK and view.stamp is self.stamp:
+        if now <= clock < self.due and clock - now <= SLACK and paying.stamp is self.stamp:
             self.now = now = clock
         else:
-            now = self.tick(clock, view)
-        if ask.key is not None and (twin := self._twin(ask)) is not None:
+            now = self.tick(clock, paying)
+        if spec.key is not None and (twin := self._twin(spec)) is not None:
             return twin
-        for scope, limits in view.gates:
-            if not scope.admits(now, limits, ask.need, ask.units):
+        for scope, limits in paying.gates:
+            if not scope.admits(now, limits, spec.need, spec.units):
                 self._refuse(clock, [hold], quiet)
         self._take(hold)
         return hold
@@ -117,46 +126,46 @@ class Ledger(ABC):
         keys = set()
         for hold in holds:
             # Not `tick`: a second sweep would forget a scope that this batch has just made.
-            if hold.ask.view.stamp is not self.stamp:
-                self._look_up(hold.ask.view)
-            if hold.ask.key is not None:
-                if _key_name(hold.ask) in keys:
-                    raise verdicts.duplicate(hold.ask, running=True)
-                keys.add(_key_name(hold.ask))
-                self._twin(hold.ask)
+            if hold.spec.paying.stamp is not self.stamp:
+                self._look_up(hold.spec.paying)
+            if hold.spec.key is not None:
+                if _key_name(hold.spec) in keys:
+                    raise verdicts.duplicate(hold.spec, running=True)
+                keys.add(_key_name(hold.spec))
+                self._twin(hold.spec)
         for scope, limits, _, need, units in _demands(holds):
             if not scope.admits(now, limits, need, units):
                 self._refuse(clock, holds, quiet)
         for hold in holds:
             self._take(hold)
 
-    def settle(self, clock: float, hold: Hold, amount: Tally, how: int) -> None:
+    def settle(self, clock: float, hold: Hold, amount: Tally, outcome: int) -> None:
         """Commit `hold` at `amount`, or release it."""
-        ask = hold.ask
+        spec = hold.spec
         now = self.now  # as in `reserve`
-        if now <= clock < self.due and clock - now <= SLACK and ask.view.stamp is self.stamp:
+        if now <= clock < self.due and clock - now <= SLACK and spec.paying.stamp is self.stamp:
             self.now = now = clock
         else:
-            now = self.tick(clock, ask.view)
+            now = self.tick(clock, spec.paying)
         if hold.state == "held":
             del self.open[hold.id]
             self.settled.append(hold)
-            self._close(hold, ask.amount, amount, how)
-        elif needs_settling(hold, amount, how):
-            for scope in ask.view.scopes:
-                scope.refund(hold.expires, ask.amount, hold.expiry, now)
+            self._close(hold, spec.amount, amount, outcome)
+        elif needs_settling(hold, amount, outcome):
+            for scope in spec.paying.scopes:
+                scope.refund(hold.expires, spec.amount, hold.expiry, now)
                 scope.review = None
-            self._close(hold, 0, amount, how)
+            self._close(hold, 0, amount, outcome)
 
-    def adopt(self, clock: float, hold: Hold, amount: Tally, how: int) -> None:
+    def adopt(self, clock: float, hold: Hold, amount: Tally, outcome: int) -> None:
         """Settle a hold that this ledger never took. One for no call at all is an `add`."""
-        ask = hold.ask
-        hold.at = now = self.tick(clock, ask.view)
-        use = None if ask.amount or ask.key is None else self._key(_key_name(ask))
+        spec = hold.spec
+        hold.at = now = self.tick(clock, spec.paying)
+        use = None if spec.amount or spec.key is None else self._key(_key_name(spec))
         if use is not None and now < use[1] < NEVER:  # it has been recorded already
             hold.state, hold.charged = "committed", amount
         else:
-            self._close(hold, 0, amount, how, "commit" if ask.amount else "add")
+            self._close(hold, 0, amount, outcome, "commit" if spec.amount else "add")
 
     def extend(self, clock: float, hold: Hold, seconds: float) -> None:
         """Let the lease end `seconds` from now, if the hold is still open."""
@@ -166,10 +175,10 @@ class Ledger(ABC):
             self.due = min(self.due, hold.expires)
             self._moved(hold)
 
-    def control(self, clock: float, view: View, kind: Control, usd: int = 0) -> None:
+    def control(self, clock: float, paying: PayingScopes, kind: Control, usd: int = 0) -> None:
         """For an override, `usd` is the cap, or `NO_CAP` to clear it."""
-        now = self.tick(clock, view)
-        scope, limits = view.gates[-1]
+        now = self.tick(clock, paying)
+        scope, limits = paying.gates[-1]
         if kind == "grant":
             if all(caps.usd == NO_CAP for caps in limits):
                 raise verdicts.nothing_to_raise(scope.path)
@@ -186,33 +195,34 @@ class Ledger(ABC):
         scope.stamp("cleared" if kind == "reset" else "steered", now)
         scope.advance(now)
         self._watch(scope)
-        self.notes.append((now, kind, Hold(0, Ask(view, 0)), usd, False, None))
+        self.notes.append((now, kind, Hold(0, HoldSpec(paying, 0)), usd, False, None))
 
-    def read(self, clock: float, view: View) -> list[Reading]:
-        now = self.tick(clock, view)
-        for scope in view.scopes:
+    def read(self, clock: float, paying: PayingScopes) -> list[Reading]:
+        now = self.tick(clock, paying)
+        for scope in paying.scopes:
             scope.advance(now)
-        return [scope.read(now, limits) for scope, limits in view.gates]
+        return [scope.read(now, limits) for scope, limits in paying.gates]
 
-    def crossings(self, clock: float, view: View) -> list[tuple[int, Crossing]]:
-        """The warnings that are due, each with the place in `view.warners` that wants it."""
-        now = self.tick(clock, view)
+    def crossings(self, clock: float, paying: PayingScopes) -> list[tuple[int, Crossing]]:
+        """The warnings that are due, each with the place in `paying.warners` that wants it."""
+        now = self.tick(clock, paying)
         found = []
-        for index, (place, link) in enumerate(view.warners):
-            scope, limits = view.gates[place]
-            found += [(index, crossing) for crossing in scope.crossings(now, limits, link.warn_at)]
+        for index, (place, declaration) in enumerate(paying.warners):
+            scope, limits = paying.gates[place]
+            due = scope.crossings(now, limits, declaration.warn_at)
+            found += [(index, crossing) for crossing in due]
         return found
 
-    def tick(self, clock: float, view: View | None = None) -> float:
-        """Move to the time on the clock, and look up `view`. Every step starts here."""
+    def tick(self, clock: float, paying: PayingScopes | None = None) -> float:
+        """Move to the time on the clock, and look up `paying`. Every step starts here."""
         if 0 <= clock - self.now <= SLACK:
             self.now = clock
         elif not 0 < self.now - clock <= self.patience:
             self._jump(clock)
         if self.now >= self.due:
             self._sweep(self.now)
-        if view is not None and view.stamp is not self.stamp:
-            self._look_up(view)
+        if paying is not None and paying.stamp is not self.stamp:
+            self._look_up(paying)
         return self.now
 
     # Parts of steps.
@@ -234,34 +244,35 @@ class Ledger(ABC):
             self._watch(scope)
         return scope
 
-    def _look_up(self, view: View) -> None:
+    def _look_up(self, paying: PayingScopes) -> None:
         gates = []
-        for chain in view.chains:
+        for chain in paying.chains:
             inherited = None
-            for link in chain:
-                scope = self._scope(link.path)
+            for declaration in chain:
+                scope = self._scope(declaration.path)
                 # A store that has lost its data gets the declarations back from any tracker.
                 if scope.limits is None:
-                    scope.limits = link.limits
+                    scope.limits = declaration.limits
                 if scope.each_child is None:
-                    scope.each_child = link.each_child
-                limits = effective(link, scope, inherited)
+                    scope.each_child = declaration.each_child
+                limits = effective(declaration, scope, inherited)
                 if scope.provide(limits, self.now, self.expiries):
                     self.stamp = object()
                 gates.append((scope, limits))
-                inherited = scope.each_child if link.each_child is None else link.each_child
-        view.gates, view.stamp = tuple(gates), self.stamp
-        view.scopes = tuple({scope.path: scope for scope, _ in gates}.values())
+                declared = declaration.each_child
+                inherited = scope.each_child if declared is None else declared
+        paying.gates, paying.stamp = tuple(gates), self.stamp
+        paying.scopes = tuple({scope.path: scope for scope, _ in gates}.values())
 
-    def _twin(self, ask: Ask) -> Hold | None:
-        use = self._key(_key_name(ask))
+    def _twin(self, spec: HoldSpec) -> Hold | None:
+        use = self._key(_key_name(spec))
         if use is None or use[1] <= self.now:
             return None
-        twin = self.find(use[0]) if use[1] == NEVER and ask.joins else None
+        twin = self.find(use[0]) if use[1] == NEVER and spec.joins else None
         if twin is None:
-            raise verdicts.duplicate(ask, running=use[1] == NEVER)
-        if twin.ask.amount != ask.amount:
-            raise verdicts.other_amount(ask, twin.ask.amount)
+            raise verdicts.duplicate(spec, running=use[1] == NEVER)
+        if twin.spec.amount != spec.amount:
+            raise verdicts.other_amount(spec, twin.spec.amount)
         return twin
 
     def _refuse(self, clock: float, holds: Sequence[Hold], quiet: bool) -> NoReturn:
@@ -271,30 +282,30 @@ class Ledger(ABC):
             shorts = scope.shortfalls(self.now, limits, amount, need, units)
             found += [(short, scope) for short in shorts]
         short, scope = max(found, key=lambda pair: (pair[0].span is None, pair[0].room_at))
-        refused = [hold.ask for hold in holds if scope in hold.ask.view.scopes]
+        refused = [hold.spec for hold in holds if scope in hold.spec.paying.scopes]
         if not quiet:
             scope.refusals += 1
-            amount = sum(ask.amount for ask in refused)
+            amount = sum(spec.amount for spec in refused)
             self.notes.append((self.now, "refusal", Hold(0, refused[0]), amount, False, short))
         raise verdicts.over_budget(short, clock, refused[0].label, len(refused))
 
     def _take(self, hold: Hold) -> None:
-        ask = hold.ask
-        for scope in ask.view.scopes:
-            scope.held += ask.amount
+        spec = hold.spec
+        for scope in spec.paying.scopes:
+            scope.held += spec.amount
         hold.at = now = self.now
         self.open[hold.id] = hold
-        if now + ask.lease < self.due:
-            self.due = now + ask.lease
-        if ask.key is not None:
-            self._set_key(_key_name(ask), (hold.id, NEVER))
-        self.notes.append((now, "reserve", hold, ask.amount, False, None))
+        if now + spec.lease < self.due:
+            self.due = now + spec.lease
+        if spec.key is not None:
+            self._set_key(_key_name(spec), (hold.id, NEVER))
+        self.notes.append((now, "reserve", hold, spec.amount, False, None))
 
     def _close(
-        self, hold: Hold, held: Tally, amount: Tally, how: int, kind: Kind = "commit"
+        self, hold: Hold, held: Tally, amount: Tally, outcome: int, kind: Kind = "commit"
     ) -> None:
-        ask, now = hold.ask, self.now
-        for scope in ask.view.scopes:
+        spec, now = hold.spec, self.now
+        for scope in spec.paying.scopes:
             scope.held -= held
             if amount:
                 if now >= scope.due:
@@ -303,18 +314,18 @@ class Ledger(ABC):
                 scope.last = now
             if scope.review is None:
                 self._watch(scope)
-        if ask.key is not None:
-            self._close_key(hold, how)
-        if how & RELEASED:
+        if spec.key is not None:
+            self._close_key(hold, outcome)
+        if outcome & RELEASED:
             hold.state = "released"
-            self.notes.append((now, "release", hold, ask.amount, False, None))
+            self.notes.append((now, "release", hold, spec.amount, False, None))
         else:
             hold.state, hold.charged = "committed", amount
-            self.notes.append((now, kind, hold, amount, how & ESTIMATED > 0, None))
+            self.notes.append((now, kind, hold, amount, outcome & ESTIMATED > 0, None))
 
-    def _close_key(self, hold: Hold, how: int) -> None:
-        name = _key_name(hold.ask)
-        if how & SUCCEEDED:
+    def _close_key(self, hold: Hold, outcome: int) -> None:
+        name = _key_name(hold.spec)
+        if outcome & SUCCEEDED:
             self._set_key(name, (hold.id, self.now + KEY_LIFE))
             self.due = min(self.due, self.now + KEY_LIFE)
         elif self._key(name) == (hold.id, NEVER):
@@ -340,39 +351,39 @@ class Ledger(ABC):
 
     def _expire(self, hold: Hold) -> None:
         """Charge the estimate: a process that died in mid-call was probably billed."""
-        ask = hold.ask
-        if ask.view.stamp is not self.stamp:
-            self._look_up(ask.view)
+        spec = hold.spec
+        if spec.paying.stamp is not self.stamp:
+            self._look_up(spec.paying)
         del self.open[hold.id]
         self.expiries += 1
         hold.state, hold.expiry = "expired", self.expiries
-        for scope in ask.view.scopes:
-            scope.charge(hold.expires, ask.amount, self.now)
-            scope.held -= ask.amount
+        for scope in spec.paying.scopes:
+            scope.charge(hold.expires, spec.amount, self.now)
+            scope.held -= spec.amount
             if scope.review is None:
                 self._watch(scope)
-        if ask.key is not None:
+        if spec.key is not None:
             self._close_key(hold, 0)
-        self.notes.append((hold.expires, "expiry", hold, ask.amount, True, None))
+        self.notes.append((hold.expires, "expiry", hold, spec.amount, True, None))
 
 
-def _key_name(ask: Ask) -> str:
+def _key_name(spec: HoldSpec) -> str:
     # No path contains "//", so no scope can reach another's keys.
-    return f"{ask.view.paths[0]}//{ask.key}"
+    return f"{spec.paying.paths[0]}//{spec.key}"
 
 
 def _demands(holds: Sequence[Hold]) -> list[tuple[Scope, Limits, Tally, Tally, int]]:
     """What the holds ask of each gate together: the amount, the room needed and the units."""
     if len(holds) == 1:
-        ask = holds[0].ask
-        return [(*gate, ask.amount, ask.need, ask.units) for gate in ask.view.gates]
+        spec = holds[0].spec
+        return [(*gate, spec.amount, spec.need, spec.units) for gate in spec.paying.gates]
     amounts: dict[Scope, Tally] = {}
     units: dict[tuple[Scope, Limits], int] = {}
     for hold in holds:
-        for scope in hold.ask.view.scopes:
-            amounts[scope] = amounts.get(scope, 0) + hold.ask.amount
-        for gate in hold.ask.view.gates:
-            units[gate] = units.get(gate, 0) | hold.ask.units
+        for scope in hold.spec.paying.scopes:
+            amounts[scope] = amounts.get(scope, 0) + hold.spec.amount
+        for gate in hold.spec.paying.gates:
+            units[gate] = units.get(gate, 0) | hold.spec.units
     return [
         (scope, limits, amounts[scope], at_least_one(amounts[scope]), checked)
         for (scope, limits), checked in units.items()

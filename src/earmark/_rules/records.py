@@ -75,9 +75,9 @@ def path_within(paths: Sequence[str], scope: str) -> str | None:
 
 
 def open_hold(hold: Hold, path: str) -> OpenHold:
-    ask = hold.ask
-    usd, tokens, _ = unpack(ask.amount)
-    who = (id_text(hold.id), path, ask.label, ask.key)
+    spec = hold.spec
+    usd, tokens, _ = unpack(spec.amount)
+    who = (id_text(hold.id), path, spec.label, spec.key)
     return OpenHold(*who, usd / NANOS, tokens, hold.at, hold.expires)
 
 

@@ -2,7 +2,7 @@
 
 from .errors import BudgetExceededError, DuplicateCallError, ReservationError
 from .events import Event
-from .holds import Ask
+from .holds import HoldSpec
 from .meters import NEVER
 from .names import printable
 from .scopes import Crossing, Shortfall
@@ -44,21 +44,21 @@ def over_budget(short: Shortfall, now: float, label: str | None, calls: int) -> 
     )
 
 
-def duplicate(ask: Ask, *, running: bool) -> DuplicateCallError:
+def duplicate(spec: HoldSpec, *, running: bool) -> DuplicateCallError:
     # The key stays out of the message: it is often made from the call's arguments.
     why = "is held by a call that is still running" if running else "succeeded in the last 24 hours"
     return DuplicateCallError(
-        f"{printable(ask.label or 'this call')} was refused because its idempotency key {why} "
-        f"in {printable(ask.view.paths[0])}; use that call's result, or a new key",
-        name=ask.label,
-        scope=ask.view.paths[0],
+        f"{printable(spec.label or 'this call')} was refused because its idempotency key {why} "
+        f"in {printable(spec.paying.paths[0])}; use that call's result, or a new key",
+        name=spec.label,
+        scope=spec.paying.paths[0],
     )
 
 
-def other_amount(ask: Ask, held: Tally) -> ReservationError:
+def other_amount(spec: HoldSpec, held: Tally) -> ReservationError:
     return ReservationError(
-        f"idempotency_key already holds {quantity(held)} in {printable(ask.view.paths[0])}, "
-        f"so cannot reserve {quantity(ask.amount)}; settle that hold first, or use a new key"
+        f"idempotency_key already holds {quantity(held)} in {printable(spec.paying.paths[0])}, "
+        f"so cannot reserve {quantity(spec.amount)}; settle that hold first, or use a new key"
     )
 
 

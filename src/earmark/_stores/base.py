@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 from .._rules.entries import Control, Entry, Spend
 from .._rules.events import Event
-from .._rules.holds import Ask, Hold, Link, State, View
+from .._rules.holds import Declaration, Hold, HoldSpec, PayingScopes, State
 from .._rules.ledger import effective
 from .._rules.scopes import Crossing, Reading, Scope
 from .._rules.tally import Tally
@@ -72,26 +72,26 @@ class Store(ABC):
         """Opens the same store, and can be pickled. `TypeError` if no other process could."""
 
     @abstractmethod
-    def declare(self, link: Link) -> None:
+    def declare(self, declaration: Declaration) -> None:
         """Make this the scope's latest declaration, with no I/O."""
 
     @abstractmethod
-    def reserve(self, ask: Ask, quiet: bool = False) -> Hold:
-        """A new hold, or the one that already has the key, which then has another `ask`."""
+    def reserve(self, spec: HoldSpec, quiet: bool = False) -> Hold:
+        """A new hold, or the one that already has the key, which then has another `spec`."""
 
     @abstractmethod
-    def reserve_all(self, asks: Sequence[Ask], quiet: bool = False) -> list[Hold]: ...
+    def reserve_all(self, specs: Sequence[HoldSpec], quiet: bool = False) -> list[Hold]: ...
 
     @abstractmethod
-    def settle(self, hold: Hold, amount: Tally, how: int) -> None: ...
+    def settle(self, hold: Hold, amount: Tally, outcome: int) -> None: ...
 
     @abstractmethod
-    def settle_id(self, view: View, id: int, amount: Tally | None, how: int) -> None:
+    def settle_id(self, paying: PayingScopes, id: int, amount: Tally | None, outcome: int) -> None:
         """Settle a hold known only by its id. No `amount` means the amount held."""
 
     @abstractmethod
     def add(
-        self, view: View, amount: Tally, key: str | None = None, label: str | None = None
+        self, paying: PayingScopes, amount: Tally, key: str | None = None, label: str | None = None
     ) -> None: ...
 
     @abstractmethod
@@ -102,35 +102,35 @@ class Store(ABC):
     def state(self, hold: Hold) -> State: ...
 
     @abstractmethod
-    def control(self, view: View, kind: Control, usd: int = 0) -> None: ...
+    def control(self, paying: PayingScopes, kind: Control, usd: int = 0) -> None: ...
 
     @abstractmethod
-    def read(self, view: View) -> list[Reading]:
-        """A reading for each scope of `view`, from the root down."""
+    def read(self, paying: PayingScopes) -> list[Reading]:
+        """A reading for each of the `paying` scopes, from the root down."""
 
     @abstractmethod
-    def survey(self, view: View) -> list[Reading]:
-        """A reading for each stored scope below `view`'s own, under its stored limits."""
+    def survey(self, paying: PayingScopes) -> list[Reading]:
+        """A reading for each stored scope below the one that pays, under its stored limits."""
 
-    def shortlist(self, view: View, most: int) -> Survey:
+    def shortlist(self, paying: PayingScopes, most: int) -> Survey:
         """As `survey`, but a store may leave unread what is far from the `most` fullest."""
-        return Survey(self.survey(view))
+        return Survey(self.survey(paying))
 
     @abstractmethod
-    def holds(self, view: View) -> list[Hold]:
+    def holds(self, paying: PayingScopes) -> list[Hold]:
         """The open holds of the whole ledger."""
 
     @abstractmethod
-    def entries(self, view: View) -> Iterator[Entry]:
+    def entries(self, paying: PayingScopes) -> Iterator[Entry]:
         """The history of the whole ledger, newest first."""
 
 
-def announce(view: View, crossings: Iterable[tuple[int, Crossing]]) -> None:
+def announce(paying: PayingScopes, crossings: Iterable[tuple[int, Crossing]]) -> None:
     """Give the warnings that a step found. No lock may be held."""
     for index, crossing in crossings:
         event = warning(crossing)
         logger.warning("%s", event["message"])
-        warn(view.warners[index][1].on_warn, event)
+        warn(paying.warners[index][1].on_warn, event)
 
 
 def warn(hook: Callable[[Event], object] | None, event: Event) -> None:
@@ -142,15 +142,15 @@ def warn(hook: Callable[[Event], object] | None, event: Event) -> None:
             log_failure("on_warn", error)
 
 
-def outermost_hook(view: View) -> Callable[[Event], object] | None:
+def outermost_hook(paying: PayingScopes) -> Callable[[Event], object] | None:
     """Who hears about the store as a whole: the root's `on_warn`, or else the nearest to it."""
-    hooks = (link.on_warn for chain in view.chains for link in chain)
+    hooks = (declaration.on_warn for chain in paying.chains for declaration in chain)
     return next((hook for hook in hooks if hook is not None), None)
 
 
 def read_stored(scope: Scope, parent: Scope | None, now: float, expiries: int) -> Reading:
     """A scope's reading under its stored limits."""
-    limits = effective(Link(scope.path), scope, parent.each_child if parent else None)
+    limits = effective(Declaration(scope.path), scope, parent.each_child if parent else None)
     scope.provide(limits, now, expiries)
     scope.advance(now)
     return scope.read(now, limits)

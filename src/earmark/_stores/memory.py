@@ -13,11 +13,11 @@ from .._rules.entries import Control, Entry, to_entry
 from .._rules.holds import (
     RELEASED,
     SUCCEEDED,
-    Ask,
+    Declaration,
     Hold,
-    Link,
+    HoldSpec,
+    PayingScopes,
     State,
-    View,
     check_extensible,
     id_text,
     unknown_hold,
@@ -136,9 +136,9 @@ class _MemoryLedger(Ledger):
         for scope in self.scopes.values():
             scope.held, scope.room_for = 0, None
         for hold in self.open.values():
-            self._look_up(hold.ask.view)
-            for scope in hold.ask.view.scopes:
-                scope.held += hold.ask.amount
+            self._look_up(hold.spec.paying)
+            for scope in hold.spec.paying.scopes:
+                scope.held += hold.spec.amount
 
     def find(self, id: int) -> Hold | None:
         closed = chain(reversed(self.settled), reversed(self._expired))
@@ -162,14 +162,14 @@ class MemoryStore(Store):
         self._lock = threading.Lock()
         self._ours = bytearray(1)
 
-    def _inherit(self, view: View) -> None:
+    def _inherit(self, paying: PayingScopes) -> None:
         notice_fork()
         self._ours = same_process
         if _warned.setdefault(os.getpid(), token := object()) is token:
             logger.warning(
                 "%s is kept in memory, so this forked process spends from a copy of its own and "
                 "the cap is multiplied; give it a store and a name to share it",
-                printable(view.paths[0]),
+                printable(paying.paths[0]),
             )
 
     def opener(self) -> NoReturn:
@@ -177,38 +177,38 @@ class MemoryStore(Store):
 
     # `reserve` and `settle` spell out `_step`, because every guarded call pays for them.
 
-    def reserve(self, ask: Ask, quiet: bool = False) -> Hold:
+    def reserve(self, spec: HoldSpec, quiet: bool = False) -> Hold:
         if not self._ours[0]:
-            self._inherit(ask.view)
-        hold, now = Hold(next(ids.counter), ask), self._time()
+            self._inherit(spec.paying)
+        hold, now = Hold(next(ids.counter), spec), self._time()
         if self._lock.locked():
             let_holder_finish(self._lock)
         try:
             with self._lock:
                 return self._ledger.reserve(now, hold, quiet)
         except Exception:
-            self._warn(ask.view, now)
+            self._warn(spec.paying, now)
             raise
         except (KeyboardInterrupt, SystemExit):
             self._finish(hold, 0, RELEASED)
             raise
 
-    def settle(self, hold: Hold, amount: Tally, how: int) -> None:
+    def settle(self, hold: Hold, amount: Tally, outcome: int) -> None:
         if self._ours is not same_process:  # cheaper, and no id is at stake
-            self._inherit(hold.ask.view)
+            self._inherit(hold.spec.paying)
         now = self._time()
         try:
             if self._lock.locked():
                 let_holder_finish(self._lock)
             with self._lock:
-                self._ledger.settle(now, hold, amount, how)
+                self._ledger.settle(now, hold, amount, outcome)
         except (KeyboardInterrupt, SystemExit):
-            self._finish(hold, amount, how)
+            self._finish(hold, amount, outcome)
             raise
-        if hold.ask.view.warners:
-            self._warn(hold.ask.view, now)
+        if hold.spec.paying.warners:
+            self._warn(hold.spec.paying, now)
 
-    def _finish(self, hold: Hold, amount: Tally, how: int) -> None:
+    def _finish(self, hold: Hold, amount: Tally, outcome: int) -> None:
         """A signal has cut a step short. A half-made charge may be made twice, but is not lost."""
         with self._lock:
             if hold.state == "held":
@@ -216,9 +216,9 @@ class MemoryStore(Store):
                 self._ledger.open[hold.id] = hold
             self._ledger.recount()
             if hold.state == "held":
-                self._ledger.settle(self._ledger.now, hold, amount, how)
+                self._ledger.settle(self._ledger.now, hold, amount, outcome)
 
-    def _step(self, view: View, step: Callable[[float], T]) -> T:
+    def _step(self, paying: PayingScopes, step: Callable[[float], T]) -> T:
         notice_fork()
         now = self._time()
         try:
@@ -230,65 +230,65 @@ class MemoryStore(Store):
                 self._ledger.recount()
             raise
         finally:
-            self._warn(view, now)
+            self._warn(paying, now)
 
-    def _warn(self, view: View, now: float) -> None:
-        if view.warners:
+    def _warn(self, paying: PayingScopes, now: float) -> None:
+        if paying.warners:
             with self._lock:
-                crossings = self._ledger.crossings(now, view)
-            announce(view, crossings)
+                crossings = self._ledger.crossings(now, paying)
+            announce(paying, crossings)
 
-    def declare(self, link: Link) -> None:
-        self._step(View(), lambda now: self._ledger.declare(now, link))
+    def declare(self, declaration: Declaration) -> None:
+        self._step(PayingScopes(), lambda now: self._ledger.declare(now, declaration))
 
-    def reserve_all(self, asks: Sequence[Ask], quiet: bool = False) -> list[Hold]:
+    def reserve_all(self, specs: Sequence[HoldSpec], quiet: bool = False) -> list[Hold]:
         if not self._ours[0]:
-            self._inherit(asks[0].view)
-        holds = [Hold(next(ids.counter), ask) for ask in asks]
-        self._step(asks[0].view, lambda now: self._ledger.reserve_all(now, holds, quiet))
+            self._inherit(specs[0].paying)
+        holds = [Hold(next(ids.counter), spec) for spec in specs]
+        self._step(specs[0].paying, lambda now: self._ledger.reserve_all(now, holds, quiet))
         return holds
 
-    def settle_id(self, view: View, id: int, amount: Tally | None, how: int) -> None:
-        hold = self._step(view, lambda _: self._ledger.find(id))
+    def settle_id(self, paying: PayingScopes, id: int, amount: Tally | None, outcome: int) -> None:
+        hold = self._step(paying, lambda _: self._ledger.find(id))
         if hold is None:
             raise unknown_hold(id_text(id))
-        self.settle(hold, hold.ask.amount if amount is None else amount, how)
+        self.settle(hold, hold.spec.amount if amount is None else amount, outcome)
 
     def add(
-        self, view: View, amount: Tally, key: str | None = None, label: str | None = None
+        self, paying: PayingScopes, amount: Tally, key: str | None = None, label: str | None = None
     ) -> None:
         if not self._ours[0]:
-            self._inherit(view)
-        hold = Hold(next(ids.counter), Ask(view, 0, 0.0, label, key))
-        self._step(view, lambda now: self._ledger.adopt(now, hold, amount, SUCCEEDED))
+            self._inherit(paying)
+        hold = Hold(next(ids.counter), HoldSpec(paying, 0, 0.0, label, key))
+        self._step(paying, lambda now: self._ledger.adopt(now, hold, amount, SUCCEEDED))
 
     def extend(self, hold: Hold, seconds: float) -> None:
         def step(now: float) -> None:
             self._ledger.extend(now, hold, seconds)
             check_extensible(hold)
 
-        self._step(hold.ask.view, step)
+        self._step(hold.spec.paying, step)
 
     def state(self, hold: Hold) -> State:
-        return self._step(hold.ask.view, lambda _: hold.state)
+        return self._step(hold.spec.paying, lambda _: hold.state)
 
-    def control(self, view: View, kind: Control, usd: int = 0) -> None:
-        self._step(view, lambda now: self._ledger.control(now, view, kind, usd))
+    def control(self, paying: PayingScopes, kind: Control, usd: int = 0) -> None:
+        self._step(paying, lambda now: self._ledger.control(now, paying, kind, usd))
 
-    def read(self, view: View) -> list[Reading]:
-        return self._step(view, lambda now: self._ledger.read(now, view))
+    def read(self, paying: PayingScopes) -> list[Reading]:
+        return self._step(paying, lambda now: self._ledger.read(now, paying))
 
-    def survey(self, view: View) -> list[Reading]:
-        ledger, below, found = self._ledger, view.paths[0] + "/", []
-        for path in self._step(view, lambda _: list(ledger.scopes)):
+    def survey(self, paying: PayingScopes) -> list[Reading]:
+        ledger, below, found = self._ledger, paying.paths[0] + "/", []
+        for path in self._step(paying, lambda _: list(ledger.scopes)):
             with self._lock:  # taken for one scope at a time, so that calls carry on
                 if path.startswith(below) and (scope := ledger.scopes.get(path)) is not None:
                     parent = ledger.scopes.get(path.rpartition("/")[0])
                     found.append(read_stored(scope, parent, ledger.now, ledger.expiries))
         return found
 
-    def holds(self, view: View) -> list[Hold]:
-        return self._step(view, lambda _: list(self._ledger.open.values()))
+    def holds(self, paying: PayingScopes) -> list[Hold]:
+        return self._step(paying, lambda _: list(self._ledger.open.values()))
 
-    def entries(self, view: View) -> Iterator[Entry]:
-        return map(to_entry, reversed(self._step(view, lambda _: list(self._ledger.notes))))
+    def entries(self, paying: PayingScopes) -> Iterator[Entry]:
+        return map(to_entry, reversed(self._step(paying, lambda _: list(self._ledger.notes))))

@@ -76,7 +76,7 @@ class StandIn(ModelExchange):
         if held is not None and not held.settled:
             self.claim = held.claim
         else:
-            self.claim = Claim(ours.payers, ours.amount, ours.label, ours.terms, ours.run, units=0)
+            self.claim = Claim(ours.budgets, ours.amount, ours.label, ours.terms, ours.run, units=0)
             await self.claim.hold(driver)
         if isinstance(reply, AIMessage):
             self._reply = self._given.reader("", hide_usage=False, listen=False)

@@ -9,12 +9,12 @@ from contextlib import suppress
 from functools import partial
 from typing import Final, NamedTuple, TypeVar
 
+from ..._calls.budget_sets import StoreHold
 from ..._calls.claims import Claim
-from ..._calls.payers import StoreHold
 from ..._policies.tracker import BudgetTracker
 from ..._rules.entries import DAY
 from ..._rules.errors import EarmarkError
-from ..._rules.holds import RELEASED, Ask
+from ..._rules.holds import RELEASED, HoldSpec
 from ..._rules.names import MAX_NAME
 from ..._rules.tally import CALL
 from ..._runtime.drivers import Driver
@@ -60,14 +60,14 @@ async def defer(driver: Driver, outgoing: Outgoing, id: str, job: Job) -> None:
         claim.holds = [_keyed(held, _key(id)) for held in claim.holds]
 
     _own.put((outgoing.server, id), job)
-    await _unblocked(driver, claim.payers.budgets, hold_again)
+    await _unblocked(driver, claim.budgets.trackers, hold_again)
 
 
 def _keyed(held: StoreHold, key: str) -> StoreHold:
     store, old = held
-    view, amount, label = old.ask.view, old.ask.amount, old.ask.label
+    paying, amount, label = old.spec.paying, old.spec.amount, old.spec.label
     try:
-        new = store.reserve(Ask(view, amount, _LEASE, label, key, units=0))
+        new = store.reserve(HoldSpec(paying, amount, _LEASE, label, key, units=0))
     except EarmarkError:  # another process was first
         return held
     with suppress(EarmarkError):
@@ -101,15 +101,15 @@ async def find_job(driver: Driver, outgoing: Outgoing, id: str) -> Job | None:
         return None if own.claim.settled else own
     if not holds:
         return None
-    ask = holds[0][1].ask
-    claim = Claim(shared, ask.amount - CALL, ask.label or id, outgoing.settings.terms, None)
+    spec = holds[0][1].spec
+    claim = Claim(shared, spec.amount - CALL, spec.label or id, outgoing.settings.terms, None)
     claim.holds = holds
     return Job.of(outgoing, claim, Asked(""))
 
 
 def _shared_budgets(outgoing: Outgoing, own: Job | None) -> list[BudgetTracker]:
     """One for each ledger on which another process may have taken or changed the hold."""
-    budgets = [*(own.claim.payers.budgets if own else ()), *(run.budget for run in outgoing.runs)]
+    budgets = [*(own.claim.budgets.trackers if own else ()), *(run.budget for run in outgoing.runs)]
     for meter in outgoing.meters:
         with suppress(Exception):  # a function of the body, and this request has none
             budgets += filter(None, [meter.budget({})])
@@ -124,7 +124,7 @@ def _stored(
         store = budget._store
         ours = [held for held in known if held[0].identity == store.identity]
         try:
-            keyed = [hold for hold in store.holds(budget._view) if hold.ask.key == key]
+            keyed = [hold for hold in store.holds(budget._paying) if hold.spec.key == key]
             # This process's own hold has its warning hooks, and may have expired.
             ours = [held for held in ours if store.state(held[1]) in ("held", "expired")]
         except EarmarkError:  # an outage, through which only a hold that we know can be settled

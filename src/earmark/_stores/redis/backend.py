@@ -7,7 +7,7 @@ from typing import Any, Final, NamedTuple, TypeVar
 
 from ..._rules import verdicts
 from ..._rules.entries import Control
-from ..._rules.holds import Ask, Hold, Link, id_text
+from ..._rules.holds import Declaration, Hold, HoldSpec, id_text
 from ..._rules.meters import NEVER
 from ..._rules.periods import PERIODS, bounds
 from ..._rules.scopes import Crossing, Scope, Shortfall
@@ -55,16 +55,17 @@ class ServerBackend(Backend):
         name: str,
         read: Callable[[_Reply], T],
         given: str = "",
-        asks: Sequence[Ask] = (),
+        specs: Sequence[HoldSpec] = (),
         holds: int = 0,
     ) -> T:
-        view, clock, seen = (
-            step.view,
+        paying, clock, seen = (
+            step.paying,
             None if step.clock is None else float(step.clock()),
             step.seen,
         )
-        declarations = formats.links_text(step.declarations) if step.declarations else "[]"
-        warners = dumps([(at, link.warn_at) for at, link in view.warners]) if view.warners else "[]"
+        declarations = formats.declarations_text(step.declarations) if step.declarations else "[]"
+        warn_at = [(place, each.warn_at) for place, each in paying.warners]
+        warners = dumps(warn_at) if warn_at else "[]"
         signs = f"{seen.era},{seen.serial},{seen.written},{seen.tag},{seen.filed}" if seen else ""
         request = (
             f'["{name}","{id_text(step.token)}","{step.tag}",[{signs}],'
@@ -72,12 +73,12 @@ class ServerBackend(Backend):
             f"{self._create},{'true' if self._first_contact else 'false'},{declarations},"
             f"{dumps(step.retention) if step.retention else '[]'},{warners},[{given}]]"
         ).encode()
-        shown = formats.view_text(view).encode() if view.warners else b""
-        texts, chains = [], [step.declarations, *view.chains]
-        for ask in asks:
-            texts.append(formats.ask_text(ask).encode())
-            if ask.view is not view:
-                chains += ask.view.chains
+        shown = formats.paying_text(paying).encode() if paying.warners else b""
+        texts, chains = [], [step.declarations, *paying.chains]
+        for spec in specs:
+            texts.append(formats.spec_text(spec).encode())
+            if spec.paying is not paying:
+                chains += spec.paying.chains
         spans = self._spans | _calendar_spans(chains)
         own_time = time.time() if clock is None else clock
         extra = holds * _SECONDS_PER_HOLD if holds > 1 else 0
@@ -144,34 +145,34 @@ class ServerBackend(Backend):
             if outcome == "twin":
                 return _from_script(formats.read_hold, int(details[0], 16), record)
             if outcome == "duplicate":
-                raise verdicts.duplicate(holds[details[0]].ask, running=details[1])
+                raise verdicts.duplicate(holds[details[0]].spec, running=details[1])
             if outcome == "other amount":
-                raise verdicts.other_amount(holds[details[0]].ask, formats.read_tally(details[1:]))
+                raise verdicts.other_amount(holds[details[0]].spec, formats.read_tally(details[1:]))
             if outcome == "refused":
                 short, clock, first, count = details
-                label = holds[first].ask.label
+                label = holds[first].spec.label
                 raise verdicts.over_budget(Shortfall._make(short), clock, label, count)
             _expect(reply, "taken")
             for hold in holds:
                 hold.at = float(details[0])
             return None
 
-        places: dict[Ask, int] = {}
+        places: dict[HoldSpec, int] = {}
         rows = [
-            f'["{id_text(hold.id)}",{places.setdefault(hold.ask, len(places))},'
-            f"{_wish_text(hold.ask.need, hold.ask.units, hold.ask.joins)}]"
+            f'["{id_text(hold.id)}",{places.setdefault(hold.spec, len(places))},'
+            f"{_wish_text(hold.spec.need, hold.spec.units, hold.spec.joins)}]"
             for hold in holds
         ]
         given = f"{'true' if quiet else 'false'},{'true' if batch else 'false'},[{','.join(rows)}]"
         return self._step(step, "reserve", read, given, list(places), len(holds))
 
     def settle(
-        self, step: Step, id: int, hold: Hold | None, amount: Tally | None, how: int
+        self, step: Step, id: int, hold: Hold | None, amount: Tally | None, outcome: int
     ) -> Hold | None:
         figures = "null" if amount is None else f"[{formats.tally_text(amount)}]"
-        given = f'"{id_text(id)}",{"null" if hold is None else hold.at},{figures},{how}'
-        asks = () if hold is None else (hold.ask,)
-        return self._step(step, "settle", lambda reply: _hold(reply, id, *asks), given, asks)
+        given = f'"{id_text(id)}",{"null" if hold is None else hold.at},{figures},{outcome}'
+        specs = () if hold is None else (hold.spec,)
+        return self._step(step, "settle", lambda reply: _hold(reply, id, *specs), given, specs)
 
     def extend(self, step: Step, id: int, seconds: float) -> Hold | None:
         return self._step(step, "extend", lambda r: _hold(r, id), f'"{id_text(id)}",{seconds}')
@@ -180,8 +181,8 @@ class ServerBackend(Backend):
         def read(reply: _Reply) -> bool:
             return _expect(reply, "done", "no dollar limit") == "done"
 
-        if not self._step(step, "control", read, f'"{kind}",{usd}', (Ask(step.view, 0),)):
-            raise verdicts.nothing_to_raise(step.view.paths[-1])
+        if not self._step(step, "control", read, f'"{kind}",{usd}', (HoldSpec(step.paying, 0),)):
+            raise verdicts.nothing_to_raise(step.paying.paths[-1])
 
     def restore(self, step: Step, lost: Head, scopes: Sequence[Scope]) -> None:
         records = dumps([(scope.path, formats.scope_text(scope)) for scope in scopes])
@@ -285,10 +286,10 @@ def _done(reply: _Reply) -> None:
     _expect(reply, "done")
 
 
-def _hold(reply: _Reply, id: int, ask: Ask | None = None) -> Hold | None:
+def _hold(reply: _Reply, id: int, spec: HoldSpec | None = None) -> Hold | None:
     if _expect(reply, "hold", "unknown") == "unknown":
         return None
-    return _from_script(formats.read_hold, id, reply.record, ask)
+    return _from_script(formats.read_hold, id, reply.record, spec)
 
 
 def _pairs(items: list[bytes]) -> Iterator[tuple[str, str]]:
@@ -314,12 +315,12 @@ def _wish_text(need: Tally, units: int, joins: bool) -> str:
     return f"[{formats.tally_text(need)}],{dumps(checked)},{dumps(joins)}"
 
 
-def _calendar_spans(chains: Iterable[Sequence[Link]]) -> set[str]:
+def _calendar_spans(chains: Iterable[Sequence[Declaration]]) -> set[str]:
     return {
         caps.span
         for chain in chains
-        for link in chain
-        for caps in (link.limits or ()) + (link.each_child or ())
+        for declaration in chain
+        for caps in (declaration.limits or ()) + (declaration.each_child or ())
         if caps.span.startswith(PERIODS)
     }
 

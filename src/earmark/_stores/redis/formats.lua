@@ -141,24 +141,24 @@ function Text.scope(scope)
     .. (scope.asides and '"' .. Text.asides(scope) .. ']' or '"]')
 end
 
-local known_views = {}
+local known_paying = {}
 
-function Text.read_view(text)
-  local view = known_views[text]
-  if not view then
-    view = {chains = cjson.decode(text), gates = false, scopes = false, stamp = false}
-    known_views[text] = view
+function Text.read_paying(text)
+  local paying = known_paying[text]
+  if not paying then
+    paying = {chains = cjson.decode(text), gates = false, scopes = false, stamp = false}
+    known_paying[text] = paying
   end
-  return view
+  return paying
 end
 
-function Text.read_ask(text)
+function Text.read_spec(text)
   local first = string.find(text, '\n', 1, true)
   local second = string.find(text, '\n', first + 1, true)
   local terms = cjson.decode(string.sub(text, 1, first))
   return {
     text = text, payer = string.sub(text, first + 1, second - 1),
-    view = Text.read_view(string.sub(text, second + 1)),
+    paying = Text.read_paying(string.sub(text, second + 1)),
     amount = terms, lease = terms[4], key = terms[5] ~= null and terms[5],
   }
 end
@@ -167,7 +167,7 @@ function Text.read_hold(id, text)
   local split = string.find(text, '\n', 1, true)
   local row = cjson.decode(string.sub(text, 1, split))
   return {
-    id = id, ask = Text.read_ask(string.sub(text, split + 1)), state = row[1], at = row[2],
+    id = id, spec = Text.read_spec(string.sub(text, split + 1)), state = row[1], at = row[2],
     expiry = row[3], charged = {row[4], row[5], row[6]}, extended = row[7],
   }
 end
@@ -175,22 +175,22 @@ end
 function Text.hold(hold)
   return '["' .. hold.state .. '",' .. Text.number(hold.at) .. ',' .. Text.number(hold.expiry)
     .. ',' .. Text.amount(hold.charged)
-    .. (hold.extended and ',' .. Text.number(hold.extended) .. ']\n' or ']\n') .. hold.ask.text
+    .. (hold.extended and ',' .. Text.number(hold.extended) .. ']\n' or ']\n') .. hold.spec.text
 end
 
 function Text.entry(note)
   local hold, refund = note.hold, 'null'
   if note.refunded then
-    refund = '[' .. Text.number(note.refunded) .. ',' .. Text.amount(hold.ask.amount) .. ']'
+    refund = '[' .. Text.number(note.refunded) .. ',' .. Text.amount(hold.spec.amount) .. ']'
   end
-  return '[' .. Text.number(note.time) .. ',"' .. note.kind .. '",' .. hold.ask.payer .. ','
-    .. Text.quoted(hold.ask.key) .. ',' .. Text.quoted(hold.id) .. ',' .. Text.amount(note.amount)
+  return '[' .. Text.number(note.time) .. ',"' .. note.kind .. '",' .. hold.spec.payer .. ','
+    .. Text.quoted(hold.spec.key) .. ',' .. Text.quoted(hold.id) .. ',' .. Text.amount(note.amount)
     .. (note.estimated and ',1,' or ',0,') .. refund .. ','
     .. (note.shortfall and Text.finding(note.shortfall) or 'null') .. ',' .. tag .. ']'
 end
 
-function Text.first_path(view)
-  local chain = view.chains[1]
+function Text.first_path(paying)
+  local chain = paying.chains[1]
   return chain[#chain][1]
 end
 

@@ -3,9 +3,9 @@
 local ESTIMATED, SUCCEEDED, RELEASED = 1, 2, 4
 local SWEPT_PER_STEP = 100
 
-local stamp = 0 -- raised whenever a view's lookups may have gone stale
+local stamp = 0 -- raised whenever what `look_up` has found may be stale
 
-function Ledger.has(how, flag) return how % (2 * flag) >= flag end
+function Ledger.has(outcome, flag) return outcome % (2 * flag) >= flag end
 
 function Ledger.note(kind, hold, amount)
   local entry = {time = ledger.now, kind = kind, hold = hold, amount = amount, spends = false}
@@ -20,11 +20,11 @@ function Ledger.change(hold, state)
   end
 end
 
-function Ledger.new_hold(id, ask)
-  return {id = id, ask = ask, at = ledger.now, expiry = 0, charged = ZERO, state = false}
+function Ledger.new_hold(id, spec)
+  return {id = id, spec = spec, at = ledger.now, expiry = 0, charged = ZERO, state = false}
 end
 
-function Ledger.lease_end(hold) return hold.at + (hold.extended or hold.ask.lease) end
+function Ledger.lease_end(hold) return hold.at + (hold.extended or hold.spec.lease) end
 
 function Ledger.watch(scope) scope.review = Scope.idle_at(scope, ledger.now) end
 
@@ -39,16 +39,17 @@ function Ledger.scope_at(path)
   return scope
 end
 
--- Gives a view its `gates`, each a scope with its limits, and its `scopes`, each once.
-function Ledger.look_up(view)
-  if view.stamp == stamp then return view end
+-- Gives `paying` its `gates`, each a scope with its limits, and its `scopes`, each once.
+function Ledger.look_up(paying)
+  if paying.stamp == stamp then return paying end
   local gates, scopes = {}, {}
-  for c = 1, #view.chains do
-    local chain, inherited = view.chains[c], nil
+  for c = 1, #paying.chains do
+    local chain, inherited = paying.chains[c], nil
     for i = 1, #chain do
-      local link = chain[i]
-      local scope = Ledger.scope_at(link[1])
-      local own, each_child = link[2] ~= null and link[2], link[3] ~= null and link[3]
+      local declaration = chain[i]
+      local scope = Ledger.scope_at(declaration[1])
+      local own = declaration[2] ~= null and declaration[2]
+      local each_child = declaration[3] ~= null and declaration[3]
       scope.limits, scope.each_child = scope.limits or own, scope.each_child or each_child
       local stored = scope.limits ~= '' and scope.limits or inherited or ''
       local limits = own ~= '' and own or stored
@@ -59,8 +60,8 @@ function Ledger.look_up(view)
       inherited = each_child or scope.each_child
     end
   end
-  view.gates, view.scopes, view.stamp = gates, scopes, stamp
-  return view
+  paying.gates, paying.scopes, paying.stamp = gates, scopes, stamp
+  return paying
 end
 
 function Ledger.among(scope, scopes)
@@ -69,67 +70,67 @@ function Ledger.among(scope, scopes)
   end
 end
 
-function Ledger.take(id, ask)
-  local scopes = ask.view.scopes
-  for i = 1, #scopes do scopes[i].held = Amount.plus(scopes[i].held, ask.amount) end
-  local hold = Ledger.new_hold(id, ask)
+function Ledger.take(id, spec)
+  local scopes = spec.paying.scopes
+  for i = 1, #scopes do scopes[i].held = Amount.plus(scopes[i].held, spec.amount) end
+  local hold = Ledger.new_hold(id, spec)
   Ledger.change(hold, 'held')
-  ledger.due = math.min(ledger.due, ledger.now + ask.lease)
-  if ask.key then Store.set_key(Ledger.key_name(ask), {id, NEVER}) end
-  Ledger.note('reserve', hold, ask.amount)
+  ledger.due = math.min(ledger.due, ledger.now + spec.lease)
+  if spec.key then Store.set_key(Ledger.key_name(spec), {id, NEVER}) end
+  Ledger.note('reserve', hold, spec.amount)
 end
 
-function Ledger.close(hold, held, amount, how, kind)
-  local ask, entry = hold.ask, nil
-  local scopes = Ledger.look_up(ask.view).scopes
+function Ledger.close(hold, held, amount, outcome, kind)
+  local spec, entry = hold.spec, nil
+  local scopes = Ledger.look_up(spec.paying).scopes
   for i = 1, #scopes do
     local scope = scopes[i]
     scope.held = Amount.minus(scope.held, held)
     if Amount.some(amount) then Scope.charge(scope, ledger.now, amount, ledger.now) end
     if not scope.review then Ledger.watch(scope) end
   end
-  if ask.key then Ledger.close_key(hold, how) end
-  if Ledger.has(how, RELEASED) then
+  if spec.key then Ledger.close_key(hold, outcome) end
+  if Ledger.has(outcome, RELEASED) then
     Ledger.change(hold, 'released')
-    entry = Ledger.note('release', hold, ask.amount)
+    entry = Ledger.note('release', hold, spec.amount)
   else
     Ledger.change(hold, 'committed')
     hold.charged, entry = amount, Ledger.note(kind, hold, amount)
-    entry.spends, entry.estimated = true, Ledger.has(how, ESTIMATED)
+    entry.spends, entry.estimated = true, Ledger.has(outcome, ESTIMATED)
   end
   if hold.expiry > 0 then entry.refunded = Ledger.lease_end(hold) end
 end
 
 -- The state table. The client raises the error for a settlement that contradicts an earlier one.
-function Ledger.settle(hold, amount, how)
-  local ask = hold.ask
+function Ledger.settle(hold, amount, outcome)
+  local spec = hold.spec
   if hold.state == 'held' then
-    Ledger.close(hold, ask.amount, amount, how, 'commit')
+    Ledger.close(hold, spec.amount, amount, outcome, 'commit')
   elseif hold.state == 'expired' then
-    for _, scope in ipairs(Ledger.look_up(ask.view).scopes) do
-      Scope.refund(scope, Ledger.lease_end(hold), ask.amount, hold.expiry, ledger.now)
+    for _, scope in ipairs(Ledger.look_up(spec.paying).scopes) do
+      Scope.refund(scope, Ledger.lease_end(hold), spec.amount, hold.expiry, ledger.now)
       scope.review = false
     end
-    Ledger.close(hold, ZERO, amount, how, 'commit')
+    Ledger.close(hold, ZERO, amount, outcome, 'commit')
   end
 end
 
--- What the wishes ask of each gate together. A wish has an `id`, an `ask`, a `need` and `units`.
+-- What the wishes ask of each gate together. A wish has an `id`, a `spec`, a `need` and `units`.
 function Ledger.demands_of(wishes)
   if wishes[2] then return Ledger.batch_demands(wishes) end
   local wish, demands = wishes[1], {}
-  for i, gate in ipairs(wish.ask.view.gates) do
+  for i, gate in ipairs(wish.spec.paying.gates) do
     demands[i] = {
       scope = gate.scope, limits = gate.limits,
-      amount = wish.ask.amount, need = wish.need, units = wish.units,
+      amount = wish.spec.amount, need = wish.need, units = wish.units,
     }
   end
   return demands
 end
 
-function Ledger.declare(link)
-  local scope = Ledger.scope_at(link[1])
-  local limits, each_child = Text.optional(link[2]), Text.optional(link[3])
+function Ledger.declare(declaration)
+  local scope = Ledger.scope_at(declaration[1])
+  local limits, each_child = Text.optional(declaration[2]), Text.optional(declaration[3])
   if limits and limits ~= scope.limits then
     scope.limits = limits
     Scope.provide(scope, limits, ledger.now, ledger.expiries)
@@ -141,11 +142,11 @@ function Ledger.declare(link)
   scope.each_child, stamp = each_child or scope.each_child, stamp + 1
 end
 
-function Ledger.key_name(ask) return Text.first_path(ask.view) .. '//' .. ask.key end
+function Ledger.key_name(spec) return Text.first_path(spec.paying) .. '//' .. spec.key end
 
-function Ledger.close_key(hold, how)
-  local name = Ledger.key_name(hold.ask)
-  if Ledger.has(how, SUCCEEDED) then
+function Ledger.close_key(hold, outcome)
+  local name = Ledger.key_name(hold.spec)
+  if Ledger.has(outcome, SUCCEEDED) then
     Store.set_key(name, {hold.id, ledger.now + DAY})
     ledger.due = math.min(ledger.due, ledger.now + DAY)
   else
@@ -155,18 +156,18 @@ function Ledger.close_key(hold, how)
 end
 
 function Ledger.expire(hold)
-  local ask = hold.ask
-  local scopes, expires = Ledger.look_up(ask.view).scopes, Ledger.lease_end(hold)
+  local spec = hold.spec
+  local scopes, expires = Ledger.look_up(spec.paying).scopes, Ledger.lease_end(hold)
   ledger.expiries = ledger.expiries + 1
   hold.expiry = ledger.expiries
   Ledger.change(hold, 'expired')
   for _, scope in ipairs(scopes) do
-    scope.held = Amount.minus(scope.held, ask.amount)
-    Scope.charge(scope, expires, ask.amount, ledger.now)
+    scope.held = Amount.minus(scope.held, spec.amount)
+    Scope.charge(scope, expires, spec.amount, ledger.now)
     if not scope.review then Ledger.watch(scope) end
   end
-  if ask.key then Ledger.close_key(hold, 0) end
-  local entry = Ledger.note('expiry', hold, ask.amount)
+  if spec.key then Ledger.close_key(hold, 0) end
+  local entry = Ledger.note('expiry', hold, spec.amount)
   entry.time, entry.spends, entry.estimated = expires, true, true
 end
 
@@ -219,11 +220,11 @@ end
 function Ledger.batch_demands(wishes)
   local demands, amounts, by_gate = {}, {}, {}
   for _, wish in ipairs(wishes) do
-    local view = wish.ask.view
-    for _, scope in ipairs(view.scopes) do
-      amounts[scope] = Amount.plus(amounts[scope] or ZERO, wish.ask.amount)
+    local paying = wish.spec.paying
+    for _, scope in ipairs(paying.scopes) do
+      amounts[scope] = Amount.plus(amounts[scope] or ZERO, wish.spec.amount)
     end
-    for _, gate in ipairs(view.gates) do
+    for _, gate in ipairs(paying.gates) do
       local name = gate.scope.path .. '//' .. gate.limits
       local demand = by_gate[name]
       if not demand then
@@ -253,20 +254,20 @@ function Ledger.refuse(wishes, demands, quiet)
   end
   local first, count, amount = nil, 0, ZERO
   for i, wish in ipairs(wishes) do
-    if Ledger.among(scope, wish.ask.view.scopes) then
-      first, count, amount = first or i, count + 1, Amount.plus(amount, wish.ask.amount)
+    if Ledger.among(scope, wish.spec.paying.scopes) then
+      first, count, amount = first or i, count + 1, Amount.plus(amount, wish.spec.amount)
     end
   end
   if not quiet then
     scope.refusals = scope.refusals + 1
-    Ledger.note('refusal', Ledger.new_hold(nil, wishes[first].ask), amount).shortfall = worst
+    Ledger.note('refusal', Ledger.new_hold(nil, wishes[first].spec), amount).shortfall = worst
   end
   return worst, first, count
 end
 
 -- False if a grant has no dollar limit to raise.
-function Ledger.control(ask, kind, usd)
-  local gates = Ledger.look_up(ask.view).gates
+function Ledger.control(spec, kind, usd)
+  local gates = Ledger.look_up(spec.paying).gates
   local scope, limits = gates[#gates].scope, gates[#gates].limits
   local cleared = 0
   if kind == 'grant' then
@@ -286,6 +287,6 @@ function Ledger.control(ask, kind, usd)
   end
   Stamps.raise(scope, kind == 'reset' and CLEARED or STEERED, ledger.now)
   Ledger.watch(scope)
-  Ledger.note(kind, Ledger.new_hold(nil, ask), {usd, 0, cleared})
+  Ledger.note(kind, Ledger.new_hold(nil, spec), {usd, 0, cleared})
   return true
 end

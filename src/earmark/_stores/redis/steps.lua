@@ -1,6 +1,6 @@
 -- One step: read the request, decide, write, reply. `backend.py` is the other end.
 --
--- ARGV: the request, the caller's view, calendar periods, and then the asks that the request names.
+-- ARGV: the request, the paying scopes, calendar periods, and then the specs that it names.
 -- The reply is a line of JSON, [outcome, warnings, eviction policy, details...], and any record.
 -- Then, between tabs: the head, and the path and text of each scope that was used. A dot ends it.
 
@@ -38,7 +38,7 @@ end
 
 -- Why a wish's key stops it, if it does.
 function Step.key_clash(wish, place, seen)
-  local key = Ledger.key_name(wish.ask)
+  local key = Ledger.key_name(wish.spec)
   local use = seen[key] and {false, NEVER} or Store.key_use(key)
   seen[key] = true
   if not use or use[2] <= ledger.now then return end
@@ -46,25 +46,25 @@ function Step.key_clash(wish, place, seen)
   if not twin then
     return 'duplicate', string.format('%d,%s', place - 1, tostring(use[2] == NEVER))
   end
-  if Text.amount(twin.ask.amount) ~= Text.amount(wish.ask.amount) then
-    return 'other amount', Text.number(place - 1) .. ',' .. Text.amount(twin.ask.amount)
+  if Text.amount(twin.spec.amount) ~= Text.amount(wish.spec.amount) then
+    return 'other amount', Text.number(place - 1) .. ',' .. Text.amount(twin.spec.amount)
   end
   return 'twin', cjson.encode(twin.id), Text.hold(twin)
 end
 
 function Step.reserve(quiet, batch, rows)
-  local wishes, asks, seen = {}, {}, {}
+  local wishes, specs, seen = {}, {}, {}
   for i = 1, #rows do
     local row = rows[i]
     local known = Store.hold(row[1])
     if known then return 'taken', Text.number(known.at) end
-    asks[row[2]] = asks[row[2]] or Text.read_ask(ARGV[4 + row[2]])
-    wishes[i] = {id = row[1], ask = asks[row[2]], need = row[3], units = row[4], joins = row[5]}
+    specs[row[2]] = specs[row[2]] or Text.read_spec(ARGV[4 + row[2]])
+    wishes[i] = {id = row[1], spec = specs[row[2]], need = row[3], units = row[4], joins = row[5]}
   end
   for i = 1, #wishes do
     local wish = wishes[i]
-    Ledger.look_up(wish.ask.view)
-    if wish.ask.key then
+    Ledger.look_up(wish.spec.paying)
+    if wish.spec.key then
       local outcome, details, record = Step.key_clash(wish, i, seen)
       if outcome and behind then return 'again' end
       if outcome and not (batch and outcome == 'twin') then return outcome, details, record end
@@ -79,37 +79,37 @@ function Step.reserve(quiet, batch, rows)
       return 'refused', Text.finding(short) .. figures
     end
   end
-  for i = 1, #wishes do Ledger.take(wishes[i].id, wishes[i].ask) end
+  for i = 1, #wishes do Ledger.take(wishes[i].id, wishes[i].spec) end
   return 'taken', Text.number(ledger.now)
 end
 
-function Step.is_used(ask)
-  local use = ask.key and Store.key_use(Ledger.key_name(ask))
+function Step.is_used(spec)
+  local use = spec.key and Store.key_use(Ledger.key_name(spec))
   return use and ledger.now < use[2] and use[2] < NEVER
 end
 
 -- `at` is the caller's own record of when the hold was taken, if it has the hold.
-function Step.settle(id, at, amount, how)
+function Step.settle(id, at, amount, outcome)
   local hold = Store.hold(id)
   if not hold then
     if at == null or ledger.born <= at and at <= ledger.horizon then return 'unknown' end
-    hold = Ledger.new_hold(id, Text.read_ask(ARGV[4]))
-    if Ledger.has(how, RELEASED) then
+    hold = Ledger.new_hold(id, Text.read_spec(ARGV[4]))
+    if Ledger.has(outcome, RELEASED) then
       Ledger.change(hold, 'released') -- kept in case its reserve comes late
-    elseif Amount.some(hold.ask.amount) then
-      Ledger.close(hold, ZERO, amount, how, 'commit')
-    elseif Step.is_used(hold.ask) then
+    elseif Amount.some(hold.spec.amount) then
+      Ledger.close(hold, ZERO, amount, outcome, 'commit')
+    elseif Step.is_used(hold.spec) then
       hold.state, hold.charged = 'committed', amount
     else
-      Ledger.close(hold, ZERO, amount, how, 'add')
+      Ledger.close(hold, ZERO, amount, outcome, 'add')
     end
     hold.lasting = true
   else
     if at == NEVER then
-      hold.ask = Text.read_ask(ARGV[4]) -- it may have been recorded without its key
+      hold.spec = Text.read_spec(ARGV[4]) -- it may have been recorded without its key
       hold.lasting = true -- its owner cannot tell a forgotten hold from a new one
     end
-    Ledger.settle(hold, Text.optional(amount) or hold.ask.amount, how)
+    Ledger.settle(hold, Text.optional(amount) or hold.spec.amount, outcome)
   end
   return 'hold', nil, Text.hold(hold)
 end
@@ -126,7 +126,7 @@ end
 
 function Step.control(kind, usd)
   if behind then return 'again' end
-  return Ledger.control(Text.read_ask(ARGV[4]), kind, usd) and 'done' or 'no dollar limit'
+  return Ledger.control(Text.read_spec(ARGV[4]), kind, usd) and 'done' or 'no dollar limit'
 end
 
 local step = name == 'reserve' and Step.reserve or name == 'settle' and Step.settle
@@ -137,7 +137,7 @@ local outcome, details, record = step(unpack(given))
 local warnings = {}
 local lone_hold = (outcome == 'taken' or outcome == 'twin') and not given[2]
 if warners[1] and outcome ~= 'again' and not lone_hold then
-  local gates = Ledger.look_up(Text.read_view(ARGV[2])).gates
+  local gates = Ledger.look_up(Text.read_paying(ARGV[2])).gates
   for index, warner in ipairs(warners) do
     local gate = gates[warner[1] + 1]
     for _, crossing in ipairs(Scope.crossings(gate.scope, ledger.now, gate.limits, warner[2])) do

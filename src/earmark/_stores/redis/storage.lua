@@ -173,11 +173,11 @@ function Store.piece(root, span, time)
   return finish - start == DAY and '' or string.format('[%d,%d]', start, finish)
 end
 
-function Store.count(totals, time, ask, sign, amount, estimated)
-  local root = ledger.scopes[ask.view.chains[1][1][1]]
+function Store.count(totals, time, spec, sign, amount, estimated)
+  local root = ledger.scopes[spec.paying.chains[1][1][1]]
   local zoned = (root.meters[2] or root.each_child) and Store.local_day(root)
   local piece = zoned and Store.piece(root, zoned, time) or ''
-  local field = string.format('%07d', math.floor(time / DAY)) .. ask.payer .. piece
+  local field = string.format('%07d', math.floor(time / DAY)) .. spec.payer .. piece
   if not totals[field] then
     local text = redis.call('HGET', KEY.totals, field)
     if not text then Store.write('ZADD', KEY.totals_index, '0', field) end
@@ -194,10 +194,10 @@ function Store.save_notes(today)
   for i = 1, #ledger.notes do
     local note = ledger.notes[i]
     ledger.written = ledger.written + 1
-    local id, ask = string.format('%d-%d', head[FILED], ledger.written), note.hold.ask
+    local id, spec = string.format('%d-%d', head[FILED], ledger.written), note.hold.spec
     Store.write('XADD', KEY.history, id, 'entry', Text.entry(note))
-    if note.refunded then Store.count(totals, note.refunded, ask, -1, ask.amount, true) end
-    if note.spends then Store.count(totals, note.time, ask, 1, note.amount, note.estimated) end
+    if note.refunded then Store.count(totals, note.refunded, spec, -1, spec.amount, true) end
+    if note.spends then Store.count(totals, note.time, spec, 1, note.amount, note.estimated) end
   end
   for field, total in pairs(totals) do
     Store.write('HSET', KEY.totals, field, string.format('[%d,%d,%d,%d]', unpack(total)))

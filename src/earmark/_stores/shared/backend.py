@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Final, NamedTuple, Protocol
 
 from ..._rules.entries import Control
-from ..._rules.holds import Hold, Link, View
+from ..._rules.holds import Declaration, Hold, PayingScopes
 from ..._rules.jumps import Jumps
 from ..._rules.meters import NEVER
 from ..._rules.scopes import Crossing, Scope
@@ -96,18 +96,18 @@ class Step:
         "clock",
         "crossings",
         "declarations",
+        "paying",
         "retention",
         "saved",
         "seen",
         "token",
-        "view",
     )
 
-    def __init__(self, view: View, clock: Clock | None) -> None:
-        self.view = view
+    def __init__(self, paying: PayingScopes, clock: Clock | None) -> None:
+        self.paying = paying
         self.clock = clock  # with none, the store's own is used
         self.token = new_id()  # the same each time that the step is sent
-        self.declarations: Sequence[Link] = ()
+        self.declarations: Sequence[Declaration] = ()
         self.retention: Retention | None = None
         self.crossings: Sequence[tuple[int, Crossing]] = ()
         self.seen: Head | None = None  # the latest that this process knows of
@@ -136,7 +136,7 @@ class Backend(ABC):
 
     @abstractmethod
     def settle(
-        self, step: Step, id: int, hold: Hold | None, amount: Tally | None, how: int
+        self, step: Step, id: int, hold: Hold | None, amount: Tally | None, outcome: int
     ) -> Hold | None:
         """Settle the hold unless it is settled already, and return it as it then stands.
 

@@ -17,7 +17,7 @@ from functools import lru_cache, partial
 from typing import Final, NamedTuple, TypeVar
 
 from ..._rules.errors import EarmarkError
-from ..._rules.holds import Link, View
+from ..._rules.holds import Declaration, PayingScopes
 from ..._rules.names import printable
 from ..._rules.wording import dollars
 from ..._runtime.exits import at_exit
@@ -52,10 +52,10 @@ class Channel:
         self.root = root
         self.name = place.name
         self.backend = place.backend(root, create)
-        self.witness = Witness(self.backend, self.describe(""), watching=create)
+        self.witness = Witness(self.backend, self.describe(""), remembers=create)
         self.users: weakref.WeakSet[object] = weakref.WeakSet()
         self._budget = (place.identity, root)
-        self._declarations: dict[str, Link] = {}
+        self._declarations: dict[str, Declaration] = {}
         self._retention: Retention | None = None
         self.forked()
         watch_forks(self)
@@ -80,14 +80,14 @@ class Channel:
         """The outage that a call has just met, though it may have ended a moment ago."""
         return self.outage or self._incidents.latest
 
-    def declare(self, link: Link) -> None:
+    def declare(self, declaration: Declaration) -> None:
         notice_fork()
         with self.lock:
-            if (old := self._declarations.get(link.path)) is not None:
-                limits = old.limits if link.limits is None else link.limits
-                each_child = old.each_child if link.each_child is None else link.each_child
-                link = Link(link.path, limits, each_child)
-            self._declarations[link.path] = link
+            if (old := self._declarations.get(declaration.path)) is not None:
+                limits = old.limits if declaration.limits is None else declaration.limits
+                each = old.each_child if declaration.each_child is None else declaration.each_child
+                declaration = Declaration(declaration.path, limits, each)
+            self._declarations[declaration.path] = declaration
 
     def retain(self, retention: Retention) -> None:
         with self.lock:
@@ -96,7 +96,7 @@ class Channel:
 
     def undeclared(self) -> Step:
         """A step with the declarations and the retention that are still to be stored."""
-        step = Step(View(), None)  # which also notices a fork
+        step = Step(PayingScopes(), None)  # which also notices a fork
         with self.lock:
             step.declarations, step.retention = list(self._declarations.values()), self._retention
         return step
@@ -109,7 +109,7 @@ class Channel:
             return self._send(step, work)
         finally:
             if step.crossings:
-                announce(step.view, step.crossings)
+                announce(step.paying, step.crossings)
 
     def read(self, clock: Clock | None, work: Callable[[], T]) -> T:
         """Read, once any backlog is written, or raise `Outage`."""
@@ -139,15 +139,15 @@ class Channel:
 
     def _send(self, step: Step, work: Callable[[Step], T]) -> T:
         # Declarations stay until a step with them is answered, so no other step can overtake them.
-        links: list[Link] = []
+        declarations: list[Declaration] = []
         if self._declarations:
             with self.lock:
-                links = list(self._declarations.values())
-            while len(links) > _DECLARATIONS_PER_STEP:
-                early = Step(View(), step.clock)
-                early.declarations = [links.pop() for _ in range(_DECLARATIONS_PER_STEP)]
+                declarations = list(self._declarations.values())
+            while len(declarations) > _DECLARATIONS_PER_STEP:
+                early = Step(PayingScopes(), step.clock)
+                early.declarations = [declarations.pop() for _ in range(_DECLARATIONS_PER_STEP)]
                 self._attempt(early, self.backend.tick)
-        step.declarations, step.retention = links, self._retention
+        step.declarations, step.retention = declarations, self._retention
         return self._attempt(step, work)
 
     def _attempt(self, step: Step, work: Callable[[Step], T]) -> T:
@@ -167,9 +167,9 @@ class Channel:
 
     def delivered(self, step: Step) -> None:
         with self.lock:
-            for link in step.declarations:
-                if self._declarations.get(link.path) is link:
-                    del self._declarations[link.path]
+            for declaration in step.declarations:
+                if self._declarations.get(declaration.path) is declaration:
+                    del self._declarations[declaration.path]
             if self._retention is step.retention:
                 self._retention = None
 
@@ -208,7 +208,7 @@ class Channel:
                 raise _unsent(failure or Outage("has only just come back"))
             if failure is not None:
                 if self._writes_fail:
-                    self._send(Step(View(), self._clock), self.backend.tick)
+                    self._send(Step(PayingScopes(), self._clock), self.backend.tick)
                 else:
                     self._attempt_reading(
                         self._clock, partial(self.backend.look, None, (), None, 0)
@@ -227,7 +227,7 @@ class Channel:
             with suppress(RuntimeError):
                 self._recovering.release()
             for step in warned:
-                announce(step.view, step.crossings)
+                announce(step.paying, step.crossings)
 
     def _next_write(self) -> Write | None:
         with self.lock:

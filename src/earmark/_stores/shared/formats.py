@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import Any, Final
 
 from ..._rules.entries import DAY, Entry
-from ..._rules.holds import Ask, Hold, Link, View
+from ..._rules.holds import Declaration, Hold, HoldSpec, PayingScopes
 from ..._rules.jumps import Jumps
 from ..._rules.limits import Caps, Limits
 from ..._rules.meters import Aside, Calendar, Meter, Rolling, new_meter
@@ -90,28 +90,28 @@ def read_limits(text: str | None) -> Limits | None:
     return tuple(Caps(int(usd), int(tokens), int(calls), span) for usd, tokens, calls, span in rows)
 
 
-def links_text(links: Sequence[Link]) -> str:
+def declarations_text(declarations: Sequence[Declaration]) -> str:
     parts = [
-        f"[{dumps(link.path)},{limits_text(link.limits)},{limits_text(link.each_child)}]"
-        for link in links
+        f"[{dumps(each.path)},{limits_text(each.limits)},{limits_text(each.each_child)}]"
+        for each in declarations
     ]
     return f"[{','.join(parts)}]"
 
 
-def view_text(view: View) -> str:
-    if not view.text:
-        view.text = f"[{','.join(map(links_text, view.chains))}]"
-    return view.text
+def paying_text(paying: PayingScopes) -> str:
+    if not paying.text:
+        paying.text = f"[{','.join(map(declarations_text, paying.chains))}]"
+    return paying.text
 
 
-def _read_view(text: str) -> View:
+def _read_paying(text: str) -> PayingScopes:
     chains = [
-        tuple(Link(path, read_limits(own), read_limits(each)) for path, own, each in chain)
+        tuple(Declaration(path, read_limits(own), read_limits(each)) for path, own, each in chain)
         for chain in loads(text)
     ]
-    view = View(*chains)
-    view.text = text
-    return view
+    paying = PayingScopes(*chains)
+    paying.text = text
+    return paying
 
 
 def tally_text(tally: int) -> str:
@@ -224,27 +224,27 @@ def _optional(text: str | None) -> str:
     return "null" if text is None else dumps(text)
 
 
-def ask_text(ask: Ask) -> str:
-    """Three lines: the terms, the payer and the view."""
-    terms = f"[{tally_text(ask.amount)},{ask.lease},{_optional(ask.key)}]"
-    return f"{terms}\n{payer_text(ask.view.paths, ask.label)}\n{view_text(ask.view)}"
+def spec_text(spec: HoldSpec) -> str:
+    """Three lines: the terms, the payer and the declarations."""
+    terms = f"[{tally_text(spec.amount)},{spec.lease},{_optional(spec.key)}]"
+    return f"{terms}\n{payer_text(spec.paying.paths, spec.label)}\n{paying_text(spec.paying)}"
 
 
 def hold_text(hold: Hold) -> str:
-    """A line for how the hold stands, and then its ask."""
+    """A line for how the hold stands, and then its spec."""
     lease = f",{hold.extended}" if hold.extended else ""
     standing = f'["{hold.state}",{hold.at},{hold.expiry},{tally_text(hold.charged)}{lease}]'
-    return f"{standing}\n{ask_text(hold.ask)}"
+    return f"{standing}\n{spec_text(hold.spec)}"
 
 
-def read_hold(id: int, text: str, ask: Ask | None = None) -> Hold:
-    """If the caller has the hold's `ask`, only the first line is needed."""
+def read_hold(id: int, text: str, spec: HoldSpec | None = None) -> Hold:
+    """If the caller has the hold's `spec`, only the first line is needed."""
     try:
-        if ask is None:
-            _, terms, payer, view = text.split("\n")
+        if spec is None:
+            _, terms, payer, paying = text.split("\n")
             *amount, lease, key = loads(terms)
-            ask = Ask(_read_view(view), read_tally(amount), lease, loads(payer)[1], key)
-        hold = Hold(id, ask)
+            spec = HoldSpec(_read_paying(paying), read_tally(amount), lease, loads(payer)[1], key)
+        hold = Hold(id, spec)
         hold.state, at, hold.expiry, *rest = loads(text)
         hold.at, hold.charged, hold.extended = float(at), read_tally(rest[:3]), sum(rest[3:], 0.0)
         return hold

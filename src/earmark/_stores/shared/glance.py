@@ -51,10 +51,11 @@ class Glance(StoredLedger):
         """Whether storing a step's declarations and retention would change nothing."""
         pairs: list[tuple[object, object]] = []
         pairs += zip(step.retention or (), (self.head.entries, self.head.days), strict=False)
-        for link in step.declarations:
-            if (scope := self._stored(link.path)) is None:
+        for declaration in step.declarations:
+            if (scope := self._stored(declaration.path)) is None:
                 return False
-            pairs += [(link.limits, scope.limits), (link.each_child, scope.each_child)]
+            pairs.append((declaration.limits, scope.limits))
+            pairs.append((declaration.each_child, scope.each_child))
         return all(wanted in (None, found) for wanted, found in pairs)
 
     def _catch_up(self, scope: Scope) -> float:
@@ -120,7 +121,7 @@ def glance(
         overdue = [hold for hold in holds if hold.expires <= now]
         if not overdue:
             break
-        wanted.update(link.path for h in overdue for chain in h.ask.view.chains for link in chain)
+        wanted.update(*(hold.spec.paying.every_path() for hold in overdue))
         again = backend.look(clock, wanted, seen, id)
         look = again._replace(clock=look.clock)
         if again.head is not None and again.head.expiries == head.expiries:

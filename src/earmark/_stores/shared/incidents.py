@@ -5,7 +5,7 @@ import time
 from collections.abc import Sequence
 
 from ..._rules.grace import Grace
-from ..._rules.holds import Ask
+from ..._rules.holds import HoldSpec
 from ..._rules.tally import UNIT_BITS, unpack
 from ..._rules.wording import dollars, duration
 from ..base import Clock
@@ -27,11 +27,11 @@ class Incident:
             self._starts.setdefault(read is clock, (read, read()))
         return max(read() - start for read, start in list(self._starts.values()))
 
-    def objection(self, grace: Grace, asks: Sequence[Ask], elapsed: float) -> str | None:
+    def objection(self, grace: Grace, specs: Sequence[HoldSpec], elapsed: float) -> str | None:
         if elapsed >= grace.seconds:
             return f"its grace of {duration(grace.seconds)} is over"
-        needed = max(1, sum(unpack(ask.amount)[0] for ask in asks))
-        if any(ask.units & UNIT_BITS[0] for ask in asks) and self.usd + needed > grace._nanos:
+        needed = max(1, sum(unpack(spec.amount)[0] for spec in specs))
+        if any(spec.units & UNIT_BITS[0] for spec in specs) and self.usd + needed > grace._nanos:
             return f"{dollars(self.usd)} of its grace of {dollars(grace._nanos)} is used"
         return None
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..._rules import verdicts
-from ..._rules.holds import SUCCEEDED, Ask, Hold
+from ..._rules.holds import SUCCEEDED, Hold, HoldSpec
 from ..._rules.tally import Tally, unpack
 from ..._runtime.forks import watch_forks
 from .channel import Write
@@ -30,45 +30,45 @@ class Loans:
         self._keys: dict[tuple[str, str | None], Hold | None] = {}
         self._outage: object = None
 
-    def twin(self, asks: Sequence[Ask], outage: object) -> Hold | None:
-        """The hold that has a lone ask's key. Any other clash of keys is an error."""
+    def twin(self, specs: Sequence[HoldSpec], outage: object) -> Hold | None:
+        """The hold that has a lone spec's key. Any other clash of keys is an error."""
         if outage is not self._outage:
             self._keys, self._outage = {}, outage
         seen = set()
-        for ask in asks:
-            if ask.key is None:
+        for spec in specs:
+            if spec.key is None:
                 continue
-            name = _name(ask)
+            name = _name(spec)
             if name in seen:
-                raise verdicts.duplicate(ask, running=True)
+                raise verdicts.duplicate(spec, running=True)
             seen.add(name)
             if name in self._keys:
                 twin = self._keys[name]
-                if twin is None or not ask.joins or len(asks) > 1:
-                    raise verdicts.duplicate(ask, running=twin is not None)
-                if twin.ask.amount != ask.amount:
-                    raise verdicts.other_amount(ask, twin.ask.amount)
+                if twin is None or not spec.joins or len(specs) > 1:
+                    raise verdicts.duplicate(spec, running=twin is not None)
+                if twin.spec.amount != spec.amount:
+                    raise verdicts.other_amount(spec, twin.spec.amount)
                 return twin
         return None
 
     def lend(self, loan: Loan) -> None:
-        ask = loan.hold.ask
+        spec = loan.hold.spec
         self.open[loan.hold.id] = loan
-        loan.incident.usd += unpack(ask.amount)[0]
-        if ask.key is not None:
-            self._keys[_name(ask)] = loan.hold
+        loan.incident.usd += unpack(spec.amount)[0]
+        if spec.key is not None:
+            self._keys[_name(spec)] = loan.hold
 
-    def close(self, id: int, amount: Tally, how: int) -> Loan | None:
+    def close(self, id: int, amount: Tally, outcome: int) -> Loan | None:
         loan = self.open.pop(id, None)
         if loan is not None:
-            ask = loan.hold.ask
-            loan.incident.usd += unpack(amount)[0] - unpack(ask.amount)[0]
-            if ask.key is not None and how & SUCCEEDED:
-                self._keys[_name(ask)] = None
+            spec = loan.hold.spec
+            loan.incident.usd += unpack(amount)[0] - unpack(spec.amount)[0]
+            if spec.key is not None and outcome & SUCCEEDED:
+                self._keys[_name(spec)] = None
             else:
-                self._keys.pop(_name(ask), None)
+                self._keys.pop(_name(spec), None)
         return loan
 
 
-def _name(ask: Ask) -> tuple[str, str | None]:
-    return ask.view.paths[0], ask.key
+def _name(spec: HoldSpec) -> tuple[str, str | None]:
+    return spec.paying.paths[0], spec.key

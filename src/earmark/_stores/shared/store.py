@@ -15,11 +15,11 @@ from ..._rules.grace import Grace, OutagePolicy
 from ..._rules.holds import (
     RELEASED,
     SUCCEEDED,
-    Ask,
+    Declaration,
     Hold,
-    Link,
+    HoldSpec,
+    PayingScopes,
     State,
-    View,
     check_extensible,
     id_text,
     needs_settling,
@@ -79,28 +79,28 @@ class SharedStore(Store):
     def opener(self) -> Callable[[], Store]:
         return partial(SharedStore, *self._terms)
 
-    def declare(self, link: Link) -> None:
-        self._channel.declare(link)
+    def declare(self, declaration: Declaration) -> None:
+        self._channel.declare(declaration)
 
     def _run(self, step: Step, work: Callable[[Step], T]) -> T:
         """Take a step, or announce the outage and raise it."""
         try:
             return self._channel.run(step, work)
         except Outage as failure:
-            self._tell_of_outage(step.view, failure)
+            self._tell_of_outage(step.paying, failure)
             raise
         finally:
-            self._tell_of_loss(step.view)
+            self._tell_of_loss(step.paying)
 
-    def _tell_of_outage(self, view: View, failure: Outage) -> None:
-        self._tell(view, self._channel.incident, self._channel.describe(failure))
+    def _tell_of_outage(self, paying: PayingScopes, failure: Outage) -> None:
+        self._tell(paying, self._channel.incident, self._channel.describe(failure))
 
-    def _tell_of_loss(self, view: View) -> None:
+    def _tell_of_loss(self, paying: PayingScopes) -> None:
         if (loss := self._channel.witness.loss) is not None:
-            self._tell(view, loss, self._channel.witness.message)
+            self._tell(paying, loss, self._channel.witness.message)
 
-    def _tell(self, view: View, incident: Incident, message: str) -> None:
-        hook = outermost_hook(view)
+    def _tell(self, paying: PayingScopes, incident: Incident, message: str) -> None:
+        hook = outermost_hook(paying)
         with self._channel.lock:
             news = hook is not None and incident.is_news_to(hook, self._made)
         if news:
@@ -109,23 +109,23 @@ class SharedStore(Store):
 
     # Reserving.
 
-    def reserve(self, ask: Ask, quiet: bool = False) -> Hold:
-        hold = Hold(new_id(), ask)
+    def reserve(self, spec: HoldSpec, quiet: bool = False) -> Hold:
+        hold = Hold(new_id(), spec)
         twin = self._take([hold], quiet, batch=False)
         if twin is None:
             return hold
-        theirs = twin.ask
-        if theirs.view.paths == ask.view.paths:  # a stored view has no warning hooks
-            twin.ask = Ask(ask.view, theirs.amount, theirs.lease, theirs.label, theirs.key)
+        theirs = twin.spec
+        if theirs.paying.paths == spec.paying.paths:  # what is stored has no warning hooks
+            twin.spec = HoldSpec(spec.paying, theirs.amount, theirs.lease, theirs.label, theirs.key)
         return twin
 
-    def reserve_all(self, asks: Sequence[Ask], quiet: bool = False) -> list[Hold]:
-        holds = [Hold(new_id(), ask) for ask in asks]
+    def reserve_all(self, specs: Sequence[HoldSpec], quiet: bool = False) -> list[Hold]:
+        holds = [Hold(new_id(), spec) for spec in specs]
         self._take(holds, quiet, batch=True)
         return holds
 
     def _take(self, holds: list[Hold], quiet: bool, batch: bool) -> Hold | None:
-        step = Step(holds[0].ask.view, self.clock)
+        step = Step(holds[0].spec.paying, self.clock)
         try:
             twin = self._run(step, lambda s: self._backend.reserve(s, holds, quiet, batch))
             for hold in holds if twin is None else ():
@@ -149,12 +149,12 @@ class SharedStore(Store):
     def _disown(self, holds: list[Hold]) -> None:
         """Release holds that may have been taken, or may yet be by a request that is on its way."""
         for hold in holds:
-            self._channel.owe(self._settlement(hold.ask.view, hold.id, hold, 0, RELEASED))
+            self._channel.owe(self._settlement(hold.spec.paying, hold.id, hold, 0, RELEASED))
 
     def _lend(self, holds: list[Hold], failure: Outage) -> Hold | None:
         """Grant holds without the store, if the policy allows it."""
-        asks = [hold.ask for hold in holds]
-        enforced = [ask for ask in asks if ask.units]
+        specs = [hold.spec for hold in holds]
+        enforced = [spec for spec in specs if spec.units]
         if enforced and isinstance(failure, Unusable):
             raise self._unavailable(failure, enforced[0])
         if enforced and self._policy == "closed":
@@ -162,15 +162,15 @@ class SharedStore(Store):
             raise self._unavailable(failure, enforced[0], advice)
         incident = self._channel.incident
         elapsed = incident.elapsed(self.clock)
-        writes = [
-            Write(Step(View(), self.clock), partial(self._record, h), unpack(h.ask.amount)[0])
-            for h in holds
-        ]
+        writes = []
+        for hold in holds:
+            step, usd = Step(PayingScopes(), self.clock), unpack(hold.spec.amount)[0]
+            writes.append(Write(step, partial(self._record, hold), usd))
         with self._channel.lock:
-            if (twin := self._loans.twin(asks, incident)) is not None:
+            if (twin := self._loans.twin(specs, incident)) is not None:
                 return twin
             if enforced and isinstance(self._policy, Grace):
-                objection = incident.objection(self._policy, asks, elapsed)
+                objection = incident.objection(self._policy, specs, elapsed)
                 if objection is not None:
                     raise self._unavailable(failure, enforced[0], objection)
             for hold, write in zip(holds, writes, strict=True):
@@ -189,41 +189,41 @@ class SharedStore(Store):
 
     # Settling.
 
-    def settle(self, hold: Hold, amount: Tally, how: int) -> None:
-        if needs_settling(hold, amount, how):
-            self._settle(hold.ask.view, hold.id, hold, amount, how)
+    def settle(self, hold: Hold, amount: Tally, outcome: int) -> None:
+        if needs_settling(hold, amount, outcome):
+            self._settle(hold.spec.paying, hold.id, hold, amount, outcome)
 
-    def settle_id(self, view: View, id: int, amount: Tally | None, how: int) -> None:
+    def settle_id(self, paying: PayingScopes, id: int, amount: Tally | None, outcome: int) -> None:
         notice_fork()
         if (loan := self._loans.open.get(id)) is not None:
-            self.settle(loan.hold, loan.hold.ask.amount if amount is None else amount, how)
+            self.settle(loan.hold, loan.hold.spec.amount if amount is None else amount, outcome)
         else:
-            self._settle(view, id, None, amount, how)
+            self._settle(paying, id, None, amount, outcome)
 
     def add(
-        self, view: View, amount: Tally, key: str | None = None, label: str | None = None
+        self, paying: PayingScopes, amount: Tally, key: str | None = None, label: str | None = None
     ) -> None:
-        hold = Hold(new_id(), Ask(view, 0, 0.0, label, key))
-        self._settle(view, hold.id, hold, amount, SUCCEEDED)
+        hold = Hold(new_id(), HoldSpec(paying, 0, 0.0, label, key))
+        self._settle(paying, hold.id, hold, amount, SUCCEEDED)
 
     def _settle(
-        self, view: View, id: int, hold: Hold | None, amount: Tally | None, how: int
+        self, paying: PayingScopes, id: int, hold: Hold | None, amount: Tally | None, outcome: int
     ) -> None:
-        write = self._settlement(view, id, hold, amount, how)
+        write = self._settlement(paying, id, hold, amount, outcome)
         if id in self._loans.open:
             with self._channel.lock:
-                loan = self._loans.close(id, 0 if how & RELEASED else amount or 0, how)
+                loan = self._loans.close(id, 0 if outcome & RELEASED else amount or 0, outcome)
             if loan is not None:
                 self._channel.cancel(loan.write)
         try:
             self._run(write.step, write.work)
         except (Outage, KeyboardInterrupt, SystemExit) as error:
-            if isinstance(error, Unusable) and not (hold and hold.ask.amount):
+            if isinstance(error, Unusable) and not (hold and hold.spec.amount):
                 raise self._unavailable(error) from None  # no call's result is at stake
             if hold is not None and amount is not None:
                 with self._channel.lock:
-                    if needs_settling(hold, amount, how):
-                        released = how & RELEASED
+                    if needs_settling(hold, amount, outcome):
+                        released = outcome & RELEASED
                         hold.charged = 0 if released else amount
                         hold.state = "released" if released else "committed"
             self._channel.owe(write)
@@ -232,30 +232,29 @@ class SharedStore(Store):
             self._channel.incident.elapsed(self.clock)  # which starts the grace
 
     def _settlement(
-        self, view: View, id: int, hold: Hold | None, amount: Tally | None, how: int
+        self, paying: PayingScopes, id: int, hold: Hold | None, amount: Tally | None, outcome: int
     ) -> Write:
         def work(step: Step) -> None:
-            stored = self._backend.settle(step, id, hold, amount, how)
+            stored = self._backend.settle(step, id, hold, amount, outcome)
             self._channel.witness.open.pop(id, None)
             if stored is not None:
                 if hold is not None:
                     hold.charged, hold.state = stored.charged, stored.state
-                needs_settling(stored, stored.ask.amount if amount is None else amount, how)
+                needs_settling(stored, stored.spec.amount if amount is None else amount, outcome)
             elif hold is None:
                 raise unknown_hold(id_text(id))
             elif hold.state in ("held", "expired"):
                 logger.warning("reservation %s was settled or expired long ago", id_text(id))
-                hold.charged, hold.state = (
-                    amount or 0,
-                    "released" if how & RELEASED else "committed",
-                )
+                hold.charged = amount or 0
+                hold.state = "released" if outcome & RELEASED else "committed"
 
-        return Write(Step(view, self.clock), work, 0 if how & RELEASED else unpack(amount or 0)[0])
+        usd = 0 if outcome & RELEASED else unpack(amount or 0)[0]
+        return Write(Step(paying, self.clock), work, usd)
 
     def extend(self, hold: Hold, seconds: float) -> None:
         if hold.state != "held":
             check_extensible(hold)
-        step = Step(hold.ask.view, self.clock)
+        step = Step(hold.spec.paying, self.clock)
         with self._needing_store():
             stored = self._run(step, lambda s: self._backend.extend(s, hold.id, seconds))
         if stored is None:
@@ -266,7 +265,7 @@ class SharedStore(Store):
     def state(self, hold: Hold) -> State:
         if hold.state in ("held", "expired"):
             with suppress(StoreUnavailableError):
-                stored = self._glance(hold.ask.view, id=hold.id).find(hold.id)
+                stored = self._glance(hold.spec.paying, id=hold.id).find(hold.id)
                 with self._channel.lock:
                     if stored is not None and hold.state in ("held", "expired"):
                         hold.charged, hold.state = stored.charged, stored.state
@@ -274,59 +273,61 @@ class SharedStore(Store):
 
     # Steering and reading, which no policy lets through an outage.
 
-    def control(self, view: View, kind: Control, usd: int = 0) -> None:
+    def control(self, paying: PayingScopes, kind: Control, usd: int = 0) -> None:
         try:
-            self._run(Step(view, self.clock), lambda s: self._backend.control(s, kind, usd))
+            self._run(Step(paying, self.clock), lambda s: self._backend.control(s, kind, usd))
         except Outage as failure:
             advice = f"the {kind} may or may not have been applied" if failure.sent else ""
             raise self._unavailable(failure, advice=advice) from None
 
-    def read(self, view: View) -> list[Reading]:
-        ledger = self._glance(view)
-        return ledger.read(ledger.clock, View(*view.chains))  # a view keeps what it looks up
+    def read(self, paying: PayingScopes) -> list[Reading]:
+        ledger = self._glance(paying)
+        copy = PayingScopes(*paying.chains)  # since it will keep the scopes of this glance
+        return ledger.read(ledger.clock, copy)
 
     def exists(self, path: str) -> bool:
-        ledger = self._glance(View.of(path), must_exist=False)
+        ledger = self._glance(PayingScopes.of(path), must_exist=False)
         scope = ledger.scope(path)
         return scope is not None and not scope.is_idle(ledger.now)
 
-    def written(self, view: View) -> int:
+    def written(self, paying: PayingScopes) -> int:
         """How many history entries the whole ledger has ever had."""
-        ledger = self._glance(view)
+        ledger = self._glance(paying)
         return ledger.head.written + len(ledger.notes)
 
-    def zone(self, view: View) -> str:
+    def zone(self, paying: PayingScopes) -> str:
         """The zone, besides UTC, in which the budget's days are totalled."""
-        return zone_of(self._glance(view).scope(self._channel.root))
+        return zone_of(self._glance(paying).scope(self._channel.root))
 
-    def survey(self, view: View) -> list[Reading]:
-        ledger, top = self._glance(view), view.paths[0]
+    def survey(self, paying: PayingScopes) -> list[Reading]:
+        ledger, top = self._glance(paying), paying.paths[0]
         with self._needing_store():
             below = {s.path: s for s in (self._backend.scopes(top) if ledger.stored else ())}
         return ledger.readings(top, below)
 
-    def shortlist(self, view: View, most: int) -> Survey:
-        root, ledger = self._channel.root, self._glance(view)
+    def shortlist(self, paying: PayingScopes, most: int) -> Survey:
+        root, ledger = self._channel.root, self._glance(paying)
         with self._needing_store():
             # The index is of a whole tree, and until a loss is made good it lacks what was lost.
-            usable = view.paths == (root,) and ledger.stored and not self._channel.witness.lost
+            usable = paying.paths == (root,) and ledger.stored and not self._channel.witness.lost
             stored = self._backend.ranked_count() if usable else None
             if stored is None or stored <= most + _READ_WHOLE:
-                return Survey(self.survey(view))
+                return Survey(self.survey(paying))
             *fullest, (bound, _) = islice(highest(self._backend.ranked, ledger.now), most + _SPARE)
-            holding = {path for hold in self._backend.open_holds() for path in hold.ask.view.paths}
-        paths = View.of(*holding.union(path for _, path in fullest))
+            holds = self._backend.open_holds()
+        holding = {path for hold in holds for path in hold.spec.paying.paths}
+        paths = PayingScopes.of(*holding.union(path for _, path in fullest))
         ledger = self._glance(paths)
-        listed = {link.path for chain in paths.chains for link in chain} - {root}
+        listed = set(paths.every_path()) - {root}
         below = {path: scope for path in listed if (scope := ledger.scope(path)) is not None}
         return Survey(ledger.readings(root, below), max(0, stored - len(below)), bound)
 
-    def holds(self, view: View) -> list[Hold]:
-        holds = self._glance(view, every_hold=True).open.values()
+    def holds(self, paying: PayingScopes) -> list[Hold]:
+        holds = self._glance(paying, every_hold=True).open.values()
         return sorted(holds, key=lambda hold: (hold.at, hold.id))
 
-    def entries(self, view: View) -> Iterator[Entry]:
-        ledger = self._glance(view)
+    def entries(self, paying: PayingScopes) -> Iterator[Entry]:
+        ledger = self._glance(paying)
 
         def pages() -> Iterator[Entry]:
             with self._needing_store():
@@ -335,56 +336,65 @@ class SharedStore(Store):
         return pages()
 
     def spending(
-        self, view: View, since: float | None, until: float | None, days_in: tzinfo | None = None
+        self,
+        paying: PayingScopes,
+        since: float | None,
+        until: float | None,
+        days_in: tzinfo | None = None,
     ) -> Spending:
         """What the whole ledger spent from `since` until just before `until`.
 
         With `days_in`, each part is dated on its own day in that zone.
         """
-        ledger = self._glance(view)
+        ledger = self._glance(paying)
         while True:
             with self._needing_store():
                 found = reports.spending(self._backend, ledger, since, until, days_in)
             # If a writer has recorded the expiries meanwhile, they may have been counted twice.
             expiries = ledger.head.expiries
-            if not ledger.notes or (ledger := self._glance(view)).head.expiries == expiries:
+            if not ledger.notes or (ledger := self._glance(paying)).head.expiries == expiries:
                 return found
 
     def _glance(
-        self, view: View, *, id: int = 0, every_hold: bool = False, must_exist: bool = True
+        self,
+        paying: PayingScopes,
+        *,
+        id: int = 0,
+        every_hold: bool = False,
+        must_exist: bool = True,
     ) -> Glance:
         """Writes only what this process has yet to: new declarations, and an outage's backlog."""
-        channel, paths = self._channel, [link.path for chain in view.chains for link in chain]
+        channel, paths = self._channel, paying.every_path()
         look = partial(glance, self._backend, channel.witness, self.clock, id, every_hold)
-        with self._needing_store(view):
+        with self._needing_store(paying):
             waiting = channel.undeclared()
-            declared = [link.path for link in waiting.declarations[:_DECLARATIONS_COMPARED]]
+            declared = [each.path for each in waiting.declarations[:_DECLARATIONS_COMPARED]]
             ledger = channel.read(self.clock, partial(look, paths + declared))
             if ledger.has_all_of(waiting):
                 channel.delivered(waiting)
             else:
                 with suppress(ReadOnly):
-                    self._run(Step(view, self.clock), self._backend.tick)
+                    self._run(Step(paying, self.clock), self._backend.tick)
                     ledger = channel.read(self.clock, partial(look, paths))
             if must_exist and not (ledger.stored or self._create):
                 raise Missing
-        self._tell_of_loss(view)
+        self._tell_of_loss(paying)
         return ledger
 
     @contextmanager
-    def _needing_store(self, view: View | None = None) -> Iterator[None]:
+    def _needing_store(self, paying: PayingScopes | None = None) -> Iterator[None]:
         try:
             yield
         except Outage as failure:
-            if view is not None:
-                self._tell_of_outage(view, failure)
+            if paying is not None:
+                self._tell_of_outage(paying, failure)
             raise self._unavailable(failure) from None
 
     def _unavailable(
-        self, failure: Outage, ask: Ask | None = None, advice: str = ""
+        self, failure: Outage, spec: HoldSpec | None = None, advice: str = ""
     ) -> StoreUnavailableError:
         message = self._channel.describe(failure) + (advice and f"; {advice}")
-        if ask is None:
+        if spec is None:
             return StoreUnavailableError(message, scope=self._channel.root)
-        message = f"{printable(ask.label or 'this call')} was refused because {message}"
-        return StoreUnavailableError(message, name=ask.label, scope=ask.view.paths[0])
+        message = f"{printable(spec.label or 'this call')} was refused because {message}"
+        return StoreUnavailableError(message, name=spec.label, scope=spec.paying.paths[0])

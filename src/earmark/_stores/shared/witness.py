@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Final, TypeVar
 
 from ..._rules.errors import DuplicateCallError
-from ..._rules.holds import Ask, Hold, View
+from ..._rules.holds import Hold, HoldSpec, PayingScopes
 from ..._rules.scopes import Scope
 from ..._runtime.forks import watch_forks
 from ..._runtime.log import logger
@@ -26,18 +26,19 @@ _UNDECLARED: Final = "[null,null,0,"  # how the record of such a scope begins, u
 
 def take_regardless(backend: Backend, hold: Hold, step: Step) -> None:
     """Tell the store of a hold whose call has begun. No cap may refuse it now."""
-    ask = hold.ask
-    for key in (ask.key, None):  # another process may have taken the key meanwhile
-        terms = (ask.amount, hold.extended or ask.lease, ask.label, key)
+    spec = hold.spec
+    for key in (spec.key, None):  # another process may have taken the key meanwhile
+        terms = (spec.amount, hold.extended or spec.lease, spec.label, key)
+        uncapped = Hold(hold.id, HoldSpec(spec.paying, *terms, units=0))
         with suppress(DuplicateCallError):
-            backend.reserve(step, [Hold(hold.id, Ask(ask.view, *terms, units=0))], True, False)
+            backend.reserve(step, [uncapped], True, False)
             break
 
 
 class Witness:
-    def __init__(self, backend: Backend, about: str, watching: bool) -> None:
-        """One that is not `watching` sees nothing: the command line takes a store as it is."""
-        self._backend, self._watching = backend, watching
+    def __init__(self, backend: Backend, about: str, remembers: bool) -> None:
+        """Unless it `remembers`, it sees nothing: the command line takes a store as it is."""
+        self._backend, self._remembers = backend, remembers
         self.message = (
             f"{about}has lost data or was rolled back; "
             "this process puts back the limits and the spend that it last saw"
@@ -82,7 +83,7 @@ class Witness:
             self.open = dict(list(self.open.items())[_HOLDS_KEPT // 2 :])
 
     def saw(self, head: Head, texts: Mapping[str, str]) -> None:
-        if not self._watching:
+        if not self._remembers:
             return
         with self._lock:
             latest = self.head or head
@@ -126,7 +127,7 @@ class Witness:
                 batch = {
                     path: self._scopes.get(path) for path in islice(self._owed, _SCOPES_PER_STEP)
                 }
-            step = Step(View(), cause.clock)
+            step = Step(PayingScopes(), cause.clock)
             self._backend.restore(step, lost, self.scopes(batch))
             assert step.saved is not None
             head = step.saved[0]
@@ -147,6 +148,6 @@ class Witness:
         """Calls that are still running must go on counting against the cap."""
         for hold in list(self.open.values()):
             # Another process may have settled it by its id.
-            held = all(scope.held for scope in self.scopes(hold.ask.view.paths))
+            held = all(scope.held for scope in self.scopes(hold.spec.paying.paths))
             if hold.state == "held" and hold.expires > now and held:
-                take_regardless(self._backend, hold, Step(View(), step.clock))
+                take_regardless(self._backend, hold, Step(PayingScopes(), step.clock))

@@ -72,8 +72,8 @@ class FileBackend(Backend):
         def transaction(cursor: sqlite3.Cursor) -> tuple[T | None, Exception | None, Any, Any]:
             clock = time.time() if given is None else given
             ledger = FileLedger(cursor, self._database.memo, self._root, step, clock, self._create)
-            for link in step.declarations:
-                ledger.declare(clock, link)
+            for declaration in step.declarations:
+                ledger.declare(clock, declaration)
             if step.retention is not None:
                 ledger.retain(step.retention)
             result = refusal = crossings = None
@@ -81,8 +81,8 @@ class FileBackend(Backend):
                 result = work(ledger, clock)
             except refusals as error:  # an answer like any other, so the step is saved
                 refusal = error
-            if step.view.warners and (warns or refusal):
-                crossings = ledger.crossings(clock, step.view)
+            if step.paying.warners and (warns or refusal):
+                crossings = ledger.crossings(clock, step.paying)
             return result, refusal, crossings, (ledger.save(), ledger.texts)
 
         result, refusal, crossings, saved = self._database.transact(
@@ -99,10 +99,10 @@ class FileBackend(Backend):
     def reserve(self, step: Step, holds: Sequence[Hold], quiet: bool, batch: bool) -> Hold | None:
         def work(ledger: FileLedger, clock: float) -> Hold:
             # Only a hold that was granted offline is ever sent twice, and no cap may refuse that.
-            if not holds[0].ask.units and (known := ledger.find(holds[0].id)) is not None:
+            if not holds[0].spec.units and (known := ledger.find(holds[0].id)) is not None:
                 return known
             # Copies, so that a transaction that fails leaves the caller's holds as they were.
-            copies = [Hold(hold.id, hold.ask) for hold in holds]
+            copies = [Hold(hold.id, hold.spec) for hold in holds]
             if not batch:
                 return ledger.reserve(clock, copies[0], quiet)
             ledger.reserve_all(clock, copies, quiet)
@@ -116,9 +116,9 @@ class FileBackend(Backend):
         return None
 
     def settle(
-        self, step: Step, id: int, hold: Hold | None, amount: Tally | None, how: int
+        self, step: Step, id: int, hold: Hold | None, amount: Tally | None, outcome: int
     ) -> Hold | None:
-        return self._step(step, lambda ledger, now: ledger.conclude(now, id, hold, amount, how))
+        return self._step(step, lambda ledger, now: ledger.conclude(now, id, hold, amount, outcome))
 
     def extend(self, step: Step, id: int, seconds: float) -> Hold | None:
         def work(ledger: FileLedger, clock: float) -> Hold | None:
@@ -131,7 +131,7 @@ class FileBackend(Backend):
     def control(self, step: Step, kind: Control, usd: int) -> None:
         self._step(
             step,
-            lambda ledger, clock: ledger.control(clock, step.view, kind, usd),
+            lambda ledger, clock: ledger.control(clock, step.paying, kind, usd),
             refusals=ValueError,
         )
 

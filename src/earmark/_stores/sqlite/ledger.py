@@ -6,7 +6,7 @@ from functools import partial
 from typing import Final, NamedTuple
 
 from ..._rules.entries import DAY, spends, to_entry
-from ..._rules.holds import RELEASED, Ask, Hold, Link, id_text
+from ..._rules.holds import RELEASED, Declaration, Hold, HoldSpec, id_text
 from ..._rules.ledger import SETTLED_KEPT, effective
 from ..._rules.meters import NEVER, Rolling
 from ..._rules.periods import bounds
@@ -125,34 +125,34 @@ class FileLedger(StoredLedger):
         self.head = self.head._replace(**given)
 
     def conclude(
-        self, clock: float, id: int, own: Hold | None, amount: Tally | None, how: int
+        self, clock: float, id: int, own: Hold | None, amount: Tally | None, outcome: int
     ) -> Hold | None:
         """`Backend.settle`."""
-        hold = self.find(id, own.ask if own else None)
+        hold = self.find(id, own.spec if own else None)
         if hold is None:
             if own is None or self.head.born <= own.at <= self._horizon:
                 return None
-            hold = self._lasting[id] = Hold(id, own.ask)
-            if how & RELEASED:
+            hold = self._lasting[id] = Hold(id, own.spec)
+            if outcome & RELEASED:
                 hold.state, hold.at = "released", self.now  # kept in case its reserve comes late
             else:
-                self.adopt(clock, hold, amount or 0, how)
+                self.adopt(clock, hold, amount or 0, outcome)
         elif hold.state in ("held", "expired"):
             if own is not None and own.at == NEVER:
-                hold.ask = own.ask  # it may have been recorded without its key
+                hold.spec = own.spec  # it may have been recorded without its key
                 self._lasting[id] = hold  # its owner cannot tell a forgotten hold from a new one
-            self.settle(clock, hold, hold.ask.amount if amount is None else amount, how)
+            self.settle(clock, hold, hold.spec.amount if amount is None else amount, outcome)
         return hold
 
     # What the rules ask for.
 
-    def find(self, id: int, ask: Ask | None = None) -> Hold | None:
+    def find(self, id: int, spec: HoldSpec | None = None) -> Hold | None:
         hold = self._holds.get(id) or self._memo.open.pop(id, None)
         if hold is None:
             query = "SELECT record FROM holds WHERE ledger = ? AND id = ?"
             if (row := self._run(query, (self._id, id_text(id))).fetchone()) is None:
                 return None
-            hold = formats.read_hold(id, row[0], ask)
+            hold = formats.read_hold(id, row[0], spec)
         self._holds[id] = hold
         if hold.state == "held":
             self.open[id] = hold
@@ -315,7 +315,7 @@ class FileLedger(StoredLedger):
             return None
         parent = self._scopes.get(above) or (self._memo.rows.get(above) or self._load(above)).scope
         inherited = parent.each_child if parent else None
-        return rank(scope, effective(Link(scope.path), scope, inherited))
+        return rank(scope, effective(Declaration(scope.path), scope, inherited))
 
     def _save_notes(self, number: int, filed: int) -> int:
         """Write history, the daily totals, and each hold that changed."""
@@ -328,7 +328,7 @@ class FileLedger(StoredLedger):
             if hold.id:
                 changed[hold.id] = hold
             for spend in spends(entry):
-                payer = formats.payer_text(hold.ask.view.paths, spend.label)
+                payer = formats.payer_text(hold.spec.paying.paths, spend.label)
                 day = int(spend.time // DAY)
                 if (tz := zone_of(self._stored(self._root))) != "UTC":
                     start, end = (edge - day * DAY for edge in bounds("day", tz, spend.time))

@@ -4,80 +4,81 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import Final, TypeAlias
 
 from .._policies.tracker import BudgetTracker
-from .._rules.holds import RELEASED, Ask, Hold, View
+from .._rules.holds import RELEASED, Hold, HoldSpec, PayingScopes
 from .._rules.limits import NO_CAP, Limits
 from .._rules.tally import Tally
 from .._runtime.log import log_failure
 from .._stores.base import Clock, Store
 
-StoreAsk: TypeAlias = tuple[Store, Ask]
+StoreSpec: TypeAlias = tuple[Store, HoldSpec]
 StoreHold: TypeAlias = tuple[Store, Hold]
 
 _VARIANTS_KEPT: Final = 64
 
 
-class Payers:
+class BudgetSet:
     """Budgets, merged by ledger, so that a scope which several of them share pays once."""
 
-    __slots__ = ("_capped", "_variants", "budgets", "last_asked", "ledgers", "remote")
+    __slots__ = ("_capped", "_variants", "last_specs", "ledgers", "remote", "trackers")
 
     def __init__(self, budgets: Iterable[BudgetTracker] = ()) -> None:
-        self.budgets = tuple(budgets)
-        found: dict[Hashable, tuple[Store, View, float]] = {}
-        for budget in self.budgets:
-            own = budget._store, budget._view, budget._lease
-            store, view, lease = found.setdefault(budget._store.identity, own)
-            chain = budget._view.chains[0]
-            if view is not own[1] and not any(c[: len(chain)] == chain for c in view.chains):
-                found[store.identity] = store, View(*view.chains, chain), lease
+        self.trackers = tuple(budgets)
+        found: dict[Hashable, tuple[Store, PayingScopes, float]] = {}
+        for budget in self.trackers:
+            own = budget._store, budget._paying, budget._lease
+            store, paying, lease = found.setdefault(budget._store.identity, own)
+            chain = budget._paying.chains[0]
+            if paying is not own[1] and not any(c[: len(chain)] == chain for c in paying.chains):
+                found[store.identity] = store, PayingScopes(*paying.chains, chain), lease
         # Each ledger's paying scopes and lease, in the order in which holds are taken.
         self.ledgers = list(found.values())
         if len(found) > 1:
             self.ledgers.sort(key=lambda ledger: _rank(ledger[0]))
         self.remote = bool(found) and self.ledgers[-1][0].remote
-        self.last_asked: tuple[object, list[StoreAsk]] = (None, [])
-        self._variants: dict[BudgetTracker, Payers] = {}
+        self.last_specs: tuple[object, list[StoreSpec]] = (None, [])
+        self._variants: dict[BudgetTracker, BudgetSet] = {}
         self._capped: list[tuple[Hashable, Clock | None]] | None = None
 
-    def led_by(self, budget: BudgetTracker) -> "Payers":
+    def led_by(self, budget: BudgetTracker) -> "BudgetSet":
         """`budget`, and then these."""
         found = self._variants.get(budget)
         if found is None:
             if len(self._variants) >= _VARIANTS_KEPT:
                 self._variants.clear()
-            found = self._variants[budget] = Payers((budget, *self.budgets))
+            found = self._variants[budget] = BudgetSet((budget, *self.trackers))
         return found
 
     def capped(self) -> list[tuple[Hashable, Clock | None]]:
         """Each outermost scope that may cap dollars or tokens, in a fixed order, and its clock."""
         if self._capped is None:
             clocks = {}
-            for budget in self.budgets:
+            for budget in self.trackers:
                 # A child, or a shared budget, may have caps that only the ledger knows.
-                unseen = budget._store.remote or len(budget._view.chains[0]) > 1
+                unseen = budget._store.remote or len(budget._paying.chains[0]) > 1
                 if path := money_cap(budget) or (unseen and budget._path):
                     clocks[str(budget._store.identity), path] = budget._store.clock
             self._capped = [(scope, clocks[scope]) for scope in sorted(clocks)]
         return self._capped
 
-    def asks(
+    def specs(
         self, amount: Tally, need: Tally, label: str, key: str | None, units: int
-    ) -> list[StoreAsk]:
+    ) -> list[StoreSpec]:
         """What to ask of each ledger. A key belongs to the first budget's scope."""
-        asks = []
-        for store, view, lease in self.ledgers:
-            own = key if store is self.budgets[0]._store else None
-            asks.append((store, Ask(view, amount, lease, label, own, need=need, units=units)))
-        return asks
+        specs = []
+        for store, paying, lease in self.ledgers:
+            own = key if store is self.trackers[0]._store else None
+            spec = HoldSpec(paying, amount, lease, label, own, need=need, units=units)
+            specs.append((store, spec))
+        return specs
 
 
 def money_cap(budget: BudgetTracker) -> str | None:
     """The outermost scope, from the root down to `budget`, known to cap dollars or tokens."""
     inherited: Limits | None = None
-    for link in budget._view.chains[0]:
-        if any(caps[:2] != (NO_CAP, NO_CAP) for caps in link.limits or inherited or ()):
-            return link.path
-        inherited = link.each_child
+    for declaration in budget._paying.chains[0]:
+        if any(caps[:2] != (NO_CAP, NO_CAP) for caps in declaration.limits or inherited or ()):
+            return declaration.path
+        inherited = declaration.each_child
     return None
 
 
@@ -86,26 +87,26 @@ def _rank(store: Store) -> tuple[bool, str]:
     return store.remote, str(store.identity)
 
 
-def take(asks: Sequence[StoreAsk], quiet: bool = False) -> list[StoreHold]:
-    """A hold for each of one call's asks, or an error and none."""
+def take(specs: Sequence[StoreSpec], quiet: bool = False) -> list[StoreHold]:
+    """A hold for each of one call's specs, or an error and none."""
     holds = []
     try:
-        for store, ask in asks:
-            holds.append((store, store.reserve(ask, quiet)))
+        for store, spec in specs:
+            holds.append((store, store.reserve(spec, quiet)))
     except BaseException:
         settle_each(holds, 0, RELEASED)
         raise
     return holds
 
 
-def take_all(batch: Sequence[Sequence[StoreAsk]], quiet: bool) -> list[list[StoreHold]]:
+def take_all(batch: Sequence[Sequence[StoreSpec]], quiet: bool) -> list[list[StoreHold]]:
     """The same for several calls, in one step on each ledger."""
     if len(batch) == 1:
         return [take(batch[0], quiet)]
-    ledgers: dict[Hashable, tuple[Store, dict[int, Ask]]] = {}
-    for place, asks in enumerate(batch):
-        for store, ask in asks:
-            ledgers.setdefault(store.identity, (store, {}))[1][place] = ask
+    ledgers: dict[Hashable, tuple[Store, dict[int, HoldSpec]]] = {}
+    for place, specs in enumerate(batch):
+        for store, spec in specs:
+            ledgers.setdefault(store.identity, (store, {}))[1][place] = spec
     holds: list[list[StoreHold]] = [[] for _ in batch]
     try:
         for store, by_place in sorted(ledgers.values(), key=lambda ledger: _rank(ledger[0])):
