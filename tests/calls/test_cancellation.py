@@ -1,6 +1,7 @@
 """However a task is cancelled, it holds nothing, and pays exactly if its function started."""
 
 import asyncio
+import gc
 from contextlib import aclosing
 from itertools import count
 
@@ -135,6 +136,7 @@ def test_async_callers_never_block_the_event_loop(budget):
             await run()
 
     asyncio.run(main())  # the first use imports anyio's backend
+    gc.collect()  # or another test's store may be closed in there
     with blockbuster_ctx("earmark"):
         asyncio.run(main())
     assert figures(tracker) == (len(started), 0)

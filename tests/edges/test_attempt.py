@@ -10,7 +10,7 @@ from contextlib import suppress
 import pytest
 
 from earmark import BudgetExceededError, BudgetTracker, Run, UnknownPriceError
-from earmark._edges.steps import awaited
+from earmark._runtime.drivers import awaited
 from examples.loopback_provider import Reply
 from tests.support.libraries import CHAT, JSON, chat
 

@@ -13,7 +13,7 @@ import openai
 import pytest
 
 from earmark import BudgetTracker, Run
-from earmark._edges.steps import awaited
+from earmark._runtime.drivers import awaited
 from earmark.integrations import guard_client
 from tests.support.libraries import CHAT, JSON, Caller, chat
 from tests.support.sdks import HELLO

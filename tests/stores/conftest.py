@@ -1,6 +1,6 @@
 import pytest
 
-from earmark._stores.redis import servers
+from earmark._stores.redis import nodes
 from earmark._stores.shared import channel
 from tests.support.proxy import Proxy
 from tests.support.servers import KINDS, Server
@@ -27,7 +27,7 @@ def proxy(server):
 @pytest.fixture(autouse=True)
 def _unhurried(monkeypatch):
     """What these tests count must not depend on how busy the machine is."""
-    monkeypatch.setattr(servers, "TIMEOUT_SECONDS", 30)
+    monkeypatch.setattr(nodes, "TIMEOUT_SECONDS", 30)
     monkeypatch.setattr(channel, "_QUICK_SECONDS", 10)
     yield
     # Their servers are gone, and the ports may go to another test's.
@@ -41,5 +41,5 @@ def _unhurried(monkeypatch):
 @pytest.fixture
 def impatient(monkeypatch):
     """For a test whose server hangs: the real timeout, which counts as a slow failure."""
-    monkeypatch.setattr(servers, "TIMEOUT_SECONDS", 1.0)
+    monkeypatch.setattr(nodes, "TIMEOUT_SECONDS", 1.0)
     monkeypatch.setattr(channel, "_QUICK_SECONDS", 0)

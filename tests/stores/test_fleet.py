@@ -1,6 +1,7 @@
 """Several processes on one budget. What ran is counted by the workers, not by the ledger."""
 
 import asyncio
+import gc
 import random
 import time
 from collections import Counter
@@ -157,6 +158,7 @@ def test_async_calls_do_not_block_the_event_loop(shared_store):
 
     async def main():
         await call()  # which imports what it needs
+        gc.collect()  # or another test's store may be closed in there
         with blockbuster_ctx():
             await org.acommit(await org.areserve(1))
             return await earmark.gather(call(), call())

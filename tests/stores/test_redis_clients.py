@@ -87,5 +87,5 @@ def test_a_hung_server_holds_up_no_other(proxy, server, impatient):
     with ThreadPoolExecutor(300) as threads:
         list(threads.map(get_stuck, range(300)))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("earmark._stores.redis.servers.TIMEOUT_SECONDS", 15)
+        patch.setattr("earmark._stores.redis.nodes.TIMEOUT_SECONDS", 15)
         assert tracker(server.client(), 5).available_usd == 5

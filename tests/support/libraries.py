@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from functools import partial
 
-from earmark._edges.steps import awaited
+from earmark._runtime.drivers import awaited
 
 JSON = {"content-type": "application/json"}
 CHAT = "/v1/chat/completions"

@@ -1,14 +1,17 @@
 """Which budgets pay for a call, and how it comes to hold on all of them or on none."""
 
-from collections.abc import Hashable, Iterable, Sequence
-from typing import Final, TypeAlias
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Final, TypeAlias, TypeVar
 
 from .._policies.tracker import BudgetTracker
 from .._rules.holds import RELEASED, Hold, HoldSpec, PayingScopes
 from .._rules.limits import NO_CAP, Limits
 from .._rules.tally import Tally
+from .._runtime.drivers import Driver
 from .._runtime.log import log_failure
 from .._stores.base import Clock, Store
+
+T = TypeVar("T")
 
 StoreSpec: TypeAlias = tuple[Store, HoldSpec]
 StoreHold: TypeAlias = tuple[Store, Hold]
@@ -80,6 +83,11 @@ def money_cap(budget: BudgetTracker) -> str | None:
             return declaration.path
         inherited = declaration.each_child
     return None
+
+
+async def work_on(driver: Driver, budgets: Sequence[BudgetTracker], work: Callable[[], T]) -> T:
+    """Do `work`, off the event loop if it may have to wait for a store."""
+    return await driver.run(work) if any(b._store.remote for b in budgets) else work()
 
 
 def _rank(store: Store) -> tuple[bool, str]:

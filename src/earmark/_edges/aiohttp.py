@@ -8,19 +8,11 @@ from typing import Any, Final
 from .._metering.exchange import Exchange
 from .._runtime.drivers import ASYNC
 from .aiohttp_readers import Buffered, Packed, Tapped
-from .attempt import (
-    Attempt,
-    Request,
-    in_flight,
-    kinds_of,
-    lowered,
-    meter,
-    overlaid,
-    peek,
-    settle_whole,
-)
+from .attempt import Attempt, in_flight, meter
 from .attribution import may_be_metered, meters_for
 from .patching import Method, Patch, need_version
+from .request import Request, kinds_of, lowered, overlaid, peek
+from .taps import settle_whole
 
 _OLDEST: Final = "3.9"
 _UNSENT: Final = {"ClientConnectorError", "ConnectionTimeoutError", "InvalidURL"}

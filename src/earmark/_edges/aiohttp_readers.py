@@ -9,7 +9,7 @@ from typing import Any
 
 from .._metering.exchange import Exchange
 from .._runtime.drivers import ASYNC
-from .attempt import Tap
+from .taps import Tap
 
 
 class Buffered:

@@ -1,11 +1,9 @@
-"""One request, from the moment that a library is asked to send it until its reply has ended.
+"""One request, from the moment that a library is asked to send it until it has a response.
 
-Each library's file converts to a `Request`. Sync and async clients share all that is here.
+Every HTTP library shares all that is here, with sync and async clients alike.
 """
 
-import weakref
-from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Final
@@ -16,69 +14,16 @@ from .._metering.meter import Meter
 from .._metering.routing import exchange_for
 from .._rules.errors import EarmarkError
 from .._runtime.contexts import restore
-from .._runtime.drivers import BLOCKING, Driver
+from .._runtime.drivers import Driver
 from . import signing
 from .attribution import met_request
 from .compression import packed, unpacked
-from .steps import result_of
+from .request import Request
 
 SUCCESS: Final = range(200, 300)
 PAYMENT_REQUIRED: Final = 402
 
 in_flight: ContextVar["Attempt | None"] = ContextVar("earmark_attempt", default=None)
-
-
-class Request(ABC):
-    """A request in one HTTP library's hands."""
-
-    library: str
-    driver: Driver = BLOCKING
-    method: str
-    url: str
-    headers: dict[str, str]  # with their names in lower case
-    payload: object  # the body, in whatever form the library was given it
-
-    @abstractmethod
-    async def read(self) -> bytes | Iterable[bytes] | None:
-        """The body, which can still be sent afterwards. `None` if it cannot be read."""
-
-    @abstractmethod
-    def edit(self, body: bytes, headers: Mapping[str, str]) -> None:
-        """Send this body and these headers in place of the caller's, whose objects stay as is."""
-
-    @abstractmethod
-    async def send(self) -> Any:
-        """Call the library, and give its response."""
-
-    @abstractmethod
-    def never_sent(self, error: BaseException) -> bool:
-        """Whether this error from `send` shows that the provider has not billed."""
-
-    @abstractmethod
-    async def loaded(self, response: Any) -> tuple[Any, bytes]:
-        """Read an error's body. Gives a response from which it can be read again, and the body."""
-
-    @abstractmethod
-    async def discard(self, response: Any) -> None: ...
-
-    @abstractmethod
-    async def tapped(self, response: Any, exchange: Exchange) -> Any:
-        """A successful response, made to show its body to `exchange`."""
-
-    def status(self, response: Any) -> object:
-        return response.status
-
-    def reply_headers(self, response: Any) -> Mapping[str, str]:
-        """They can be looked up in lower case."""
-        headers: Mapping[str, str] = response.headers
-        return headers
-
-    def refuse(self, refusal: Exception) -> Any:
-        raise refusal
-
-    @property
-    def is_json(self) -> bool:
-        return "json" in self.headers.get("content-type", "json")
 
 
 class Attempt:
@@ -221,75 +166,3 @@ async def _answered(request: Request, exchange: Exchange, original: object) -> A
                 await exchange.unbilled(driver)
         if not again:
             return response
-
-
-class Tap:
-    """A reply's decoded bytes on their way to the caller. However they end, the hold is settled."""
-
-    def __init__(self, exchange: Exchange, chunks: Iterator[bytes] | AsyncIterator[bytes]) -> None:
-        self.exchange, self.chunks = exchange, chunks
-        self.drained = False
-        weakref.finalize(self, exchange.abandon)  # the SDKs never close a stream that is dropped
-
-    async def read(self, driver: Driver) -> bytes:
-        """The next bytes, or none at the end."""
-        exchange, chunks, data = self.exchange, self.chunks, b""
-        while not data and not self.drained:
-            try:
-                if isinstance(chunks, Iterator):
-                    chunk = next(chunks, None)
-                else:
-                    chunk = await anext(chunks, None)
-            except GeneratorExit:  # collected in mid-read, so it cannot wait
-                exchange.abandon()
-                raise
-            except BaseException:
-                await exchange.settle(driver)
-                raise
-            self.drained = chunk is None
-            data = exchange.flush() if chunk is None else exchange.feed(chunk)
-            if self.drained or exchange.ended:  # now, because the caller may read no further
-                await exchange.settle(driver)
-        return data
-
-    def __iter__(self) -> Iterator[bytes]:
-        return iter(lambda: result_of(self.read(BLOCKING)), b"")
-
-
-async def settle_whole(driver: Driver, exchange: Exchange, body: bytes) -> bytes:
-    """Settle from a reply that the library has already read, and give the bytes to pass on."""
-    passed = exchange.feed(body) + exchange.flush()
-    await exchange.settle(driver)
-    return passed
-
-
-def kinds_of(error: object) -> set[str]:
-    """The names of its classes, by which errors are told apart without importing a library."""
-    return {kind.__name__ for kind in type(error).__mro__}
-
-
-def _pairs(headers: Any) -> Iterable[tuple[Any, Any]]:
-    return list(headers.items() if hasattr(headers, "items") else headers or ())
-
-
-def lowered(headers: object) -> dict[str, str]:
-    def text(value: object) -> str:
-        return value.decode("latin-1") if isinstance(value, bytes) else str(value)
-
-    return {text(name).lower(): text(value) for name, value in _pairs(headers)}
-
-
-def overlaid(headers: object, changed: Mapping[str, str]) -> list[tuple[Any, Any]]:
-    kept = [pair for pair in _pairs(headers) if changed.keys().isdisjoint(lowered([pair]))]
-    return [*kept, *changed.items()]
-
-
-def peek(body: Any, is_json: bool) -> bytes | None:
-    """A body that is in memory, or JSON in a file that can be wound back."""
-    if is_json and hasattr(body, "seekable") and body.seekable():
-        start = body.tell()
-        body, file = body.read(), body
-        file.seek(start)
-    if isinstance(body, str):
-        return body.encode(errors="surrogatepass")
-    return bytes(body) if isinstance(body, bytes | bytearray | memoryview) else None

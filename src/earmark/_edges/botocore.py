@@ -6,12 +6,13 @@ from functools import partial
 from typing import Any, Final
 
 from .._metering.exchange import Exchange
-from .._runtime.drivers import BLOCKING
+from .._runtime.drivers import BLOCKING, result_of
 from . import urllib3
-from .attempt import Request, lowered, meter, overlaid, peek, settle_whole
+from .attempt import meter
 from .attribution import may_be_metered, meters_for
 from .patching import Method, Patch
-from .steps import result_of
+from .request import Request, lowered, overlaid, peek
+from .taps import settle_whole
 
 _UNSENT: Final = {"EndpointConnectionError", "ConnectTimeoutError", "ProxyConnectionError"}
 

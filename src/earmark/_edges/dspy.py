@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Any, Final
 
 from .._metering.exchange import Exchange
-from .._runtime.drivers import ASYNC, BLOCKING, Driver
-from .attempt import Request, Tap, kinds_of, lowered, meter, overlaid, peek
+from .._runtime.drivers import ASYNC, BLOCKING, Driver, awaited, result_of
+from .._runtime.extras import is_older
+from .attempt import meter
 from .attribution import may_be_metered, meters_for
-from .patching import Method, Patch, Unusable, is_older
-from .steps import awaited, result_of
+from .patching import Method, Patch, Unusable
+from .request import Request, kinds_of, lowered, overlaid, peek
+from .taps import Tap
 
 TRANSPORTS: Final = "dspy._vendor.lm15.transports"
 _KNOWN_FROM: Final = "3.5"
@@ -27,7 +29,8 @@ _CHANGED: Final = (
 def check_layout(dspy: Any) -> list[Patch]:
     """DSPy imports its client late, and if that has moved, nothing else would notice."""
     places = (Path(root).joinpath(*TRANSPORTS.split(".")[1:]) for root in dspy.__path__)
-    if not is_older(dspy, _KNOWN_FROM) and not any(place.exists() for place in places):
+    known = not is_older(getattr(dspy, "__version__", _KNOWN_FROM), _KNOWN_FROM)
+    if known and not any(place.exists() for place in places):
         raise Unusable(_CHANGED)
     return []
 

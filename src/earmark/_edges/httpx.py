@@ -11,20 +11,13 @@ from types import AsyncGeneratorType
 from typing import Any, Final, NoReturn, Self, cast
 
 from .._metering.exchange import Exchange
-from .._runtime.drivers import ASYNC, BLOCKING, Driver, finish
+from .._runtime.drivers import ASYNC, BLOCKING, Driver, awaited, finish, result_of
 from . import aiohttp
-from .attempt import (
-    PAYMENT_REQUIRED,
-    Request,
-    Tap,
-    in_flight,
-    kinds_of,
-    meter,
-    settle_whole,
-)
+from .attempt import PAYMENT_REQUIRED, in_flight, meter
 from .attribution import may_be_metered, meters_for
 from .patching import Method, Patch, need_version
-from .steps import awaited, result_of
+from .request import Request, kinds_of
+from .taps import Tap, settle_whole
 
 _OLDEST: Final = "0.25.1"
 # The errors that mean the provider never saw the request, or rejected it.

@@ -1,6 +1,5 @@
 """Wrapping another library's methods, whenever it is imported and whoever else wraps them."""
 
-import re
 import sys
 import threading
 import warnings
@@ -13,6 +12,7 @@ from types import FunctionType, ModuleType
 from typing import Any, Final, TypeAlias
 from weakref import WeakSet
 
+from .._runtime.extras import is_older
 from .._runtime.forks import watch_forks
 from .._runtime.log import logger
 
@@ -65,15 +65,8 @@ def _as_function(method: Any) -> Method:
     return call
 
 
-def is_older(module: ModuleType, version: str) -> bool:
-    def numbers(text: object) -> list[int]:
-        return [int(number) for number in re.findall(r"\d+", str(text))[:3]]
-
-    return numbers(getattr(module, "__version__", version)) < numbers(version)
-
-
 def need_version(module: ModuleType, version: str) -> None:
-    if is_older(module, version):
+    if is_older(getattr(module, "__version__", version), version):
         name = module.__name__
         raise Unusable(f"{name} {module.__version__} is too old; install {name}>={version}")
 

@@ -7,11 +7,12 @@ from functools import cache
 from typing import Any, Final
 
 from .._metering.exchange import Exchange
-from .._runtime.drivers import BLOCKING
-from .attempt import Attempt, Request, Tap, kinds_of, lowered, meter, overlaid, peek, settle_whole
+from .._runtime.drivers import BLOCKING, result_of
+from .attempt import Attempt, meter
 from .attribution import may_be_metered, meters_for
 from .patching import Method, Patch, need_version
-from .steps import result_of
+from .request import Request, kinds_of, lowered, overlaid, peek
+from .taps import Tap, settle_whole
 
 _OLDEST: Final = "1.26"
 _CHUNK_BYTES: Final = 2**16

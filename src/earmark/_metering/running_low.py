@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Final
 from weakref import WeakSet
 
+from .._calls.budget_sets import work_on
 from .._policies.tracker import BudgetTracker
 from .._rules.errors import StoreUnavailableError
 from .._rules.records import LimitStatus, limit_statuses
@@ -18,10 +19,7 @@ told: WeakSet[object] = WeakSet()
 
 async def notice(driver: Driver, budgets: Sequence[BudgetTracker]) -> str | None:
     """What to tell the model, if the cap with the least room in some unit is mostly spent."""
-    if any(budget._store.remote for budget in budgets):
-        caps = await driver.run(lambda: _caps(budgets))
-    else:
-        caps = _caps(budgets)
+    caps = await work_on(driver, budgets, lambda: _caps(budgets))
     for unit in ("usd", "tokens", "calls"):
         cap = min((c for c in caps if c.unit == unit), key=lambda c: c.cap - c.spent, default=None)
         if cap is not None and cap.spent >= _GONE * cap.cap:

@@ -7,14 +7,17 @@ asyncio or trio. `BLOCKING` never yields, so `finish` can run the same coroutine
 import sys
 import threading
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from concurrent.futures import Future
 from contextlib import suppress
+from inspect import isawaitable
 from typing import Any, Final, TypeVar, cast
 
 from .workers import workers
 
 T = TypeVar("T")
+
+_YIELDED: Final = "a step with a blocking driver tried to yield"
 
 
 class Signal:
@@ -154,4 +157,19 @@ def finish(steps: Awaitable[None]) -> None:
     """Run steps that were given a blocking driver."""
     if steps is not DONE:
         for _ in steps.__await__():
-            raise RuntimeError("a step with a blocking driver tried to yield")
+            raise RuntimeError(_YIELDED)
+
+
+def result_of(steps: Coroutine[Any, Any, T]) -> T:
+    """The same for steps with a result, which costs an exception to fetch."""
+    try:
+        steps.send(None)
+    except StopIteration as end:
+        result: T = end.value
+        return result
+    raise RuntimeError(_YIELDED)
+
+
+async def awaited(outcome: Any) -> Any:
+    """The result of a function that may be sync or async."""
+    return await outcome if isawaitable(outcome) else outcome

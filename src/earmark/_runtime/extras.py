@@ -44,15 +44,16 @@ def _check_version(extra: str) -> None:
         installed = metadata.version(library)
     except metadata.PackageNotFoundError:
         return  # it may be bundled without its metadata, so only importing it can tell
-    if installed and _numbers(installed) < _numbers(oldest):
+    if installed and is_older(installed, oldest):
         raise ImportError(
             f"{library} {installed} is too old; {oldest} or newer comes with "
             f"{_how_to_install(extra)}"
         )
 
 
-def _numbers(version: str) -> list[int]:
-    return [int(number) for number in re.findall(r"\d+", version)]
+def is_older(version: object, than: str) -> bool:
+    found, wanted = ([*map(int, re.findall(r"\d+", str(text)))] for text in (version, than))
+    return found < wanted
 
 
 def _how_to_install(extra: str) -> str:

@@ -76,7 +76,7 @@ def _place(store: object) -> "Place":
             f"store must be a URL, a pathlib.Path or a redis-py client, not {type(store).__name__}"
         )
     require("redis", "redis")
-    from .redis.servers import server_for
+    from .redis.connecting import server_for
 
     return server_for(store)
 

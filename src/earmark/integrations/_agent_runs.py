@@ -25,10 +25,9 @@ from agents.lifecycle import RunHooksBase
 from agents.run import ModelInputData
 from openai import AsyncOpenAI
 
-from .._edges.steps import awaited
 from .._metering.apis.reply import ToolCall
 from .._metering.meter import Meter
-from .._runtime.drivers import ASYNC
+from .._runtime.drivers import ASYNC, awaited
 from ._rounds import NOT_RUN, Rounds
 from ._tasks import Policy, Task, own_meters
 

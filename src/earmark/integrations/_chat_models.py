@@ -8,13 +8,12 @@ from langchain_core.messages import AIMessage
 from langchain_core.outputs import LLMResult
 from langchain_core.tracers.context import register_configure_hook
 
-from .._edges.steps import awaited
 from .._metering.exchange import Exchange
 from .._rules.errors import UnknownPriceError
 from .._rules.outcomes import may_have_billed
 from .._rules.tally import unpack
 from .._runtime.contexts import setting
-from .._runtime.drivers import Driver
+from .._runtime.drivers import Driver, awaited
 from ._rounds import Rounds
 from ._stand_ins import StandIn, members, stand_ins, unbound
 from ._tasks import Task, own_meters

@@ -12,9 +12,8 @@ from .._edges.attempt import meter
 from .._edges.attribution import meters_for
 from .._edges.botocore import BotocoreRequest
 from .._edges.httpx import HttpxRequest, mixed, package_of
-from .._edges.steps import awaited, result_of
 from .._metering.meter import Meter
-from .._runtime.drivers import ASYNC, BLOCKING, Driver
+from .._runtime.drivers import ASYNC, BLOCKING, Driver, awaited, result_of
 
 
 class _Guarded:

@@ -3,11 +3,10 @@
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, Unpack
 
-from .._edges.steps import awaited, result_of
 from .._metering.apis.reply import ToolCall
 from .._metering.options import ClientOptions
 from .._policies.loop_settings import Loop
-from .._runtime.drivers import ASYNC, BLOCKING, Driver
+from .._runtime.drivers import ASYNC, BLOCKING, Driver, awaited, result_of
 from .._runtime.extras import require
 from ._rounds import NOT_RUN, Rounds
 from ._tasks import Budget, Policy, Task

@@ -4,12 +4,12 @@ It stays open under a key made of the provider's id for the work. That is how an
 same store finds it when it reads the usage, and the ledger lets only one of them settle it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Final, NamedTuple, TypeVar
+from typing import Final, NamedTuple
 
-from ..._calls.budget_sets import StoreHold
+from ..._calls.budget_sets import StoreHold, work_on
 from ..._calls.claims import Claim
 from ..._policies.tracker import BudgetTracker
 from ..._rules.entries import DAY
@@ -24,8 +24,6 @@ from ..lineage import Lineage
 from ..options import Settings
 from ..pricing.table import Table
 from ..recent import Recent
-
-T = TypeVar("T")
 
 _LEASE: Final = 30 * DAY  # providers keep results no longer; then the hold is charged
 _JOBS_KEPT: Final = 10_000
@@ -60,7 +58,7 @@ async def defer(driver: Driver, outgoing: Outgoing, id: str, job: Job) -> None:
         claim.holds = [_keyed(held, _key(id)) for held in claim.holds]
 
     _own.put((outgoing.server, id), job)
-    await _unblocked(driver, claim.budgets.trackers, hold_again)
+    await work_on(driver, claim.budgets.trackers, hold_again)
 
 
 def _keyed(held: StoreHold, key: str) -> StoreHold:
@@ -95,7 +93,7 @@ async def find_job(driver: Driver, outgoing: Outgoing, id: str) -> Job | None:
     known = own.claim.holds if own else ()
     shared = _shared_budgets(outgoing, own)
     holds = [(store, hold) for store, hold in known if not store.remote]
-    holds += await _unblocked(driver, shared, partial(_stored, shared, _key(id), known))
+    holds += await work_on(driver, shared, partial(_stored, shared, _key(id), known))
     if own is not None:
         own.claim.holds = holds
         return None if own.claim.settled else own
@@ -135,7 +133,3 @@ def _stored(
 
 def _key(id: str) -> str:
     return f"earmark:late:{id[:MAX_NAME].encode(errors='replace').decode()}"
-
-
-async def _unblocked(driver: Driver, budgets: Sequence[BudgetTracker], work: Callable[[], T]) -> T:
-    return await driver.run(work) if any(b._store.remote for b in budgets) else work()

@@ -19,6 +19,8 @@ from .scripts import Words
 
 T = TypeVar("T")
 
+TIMEOUT_SECONDS = 1.0
+
 Address: TypeAlias = tuple[str, int]
 Connection: TypeAlias = Any  # redis-py's has no annotations
 
