@@ -207,7 +207,8 @@ def _waiting_for_a_fast_clock():
 
 
 def _believing_a_fast_clock():
-    return patch.object(jumps, "_loses_something", lambda *_: False)
+    real = jumps._set_aside
+    return patch.object(jumps, "_set_aside", lambda *args: real(*args)._replace(parts=()))
 
 
 SABOTAGE = {

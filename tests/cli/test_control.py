@@ -134,7 +134,7 @@ def test_revoke_takes_back_a_mistaken_grant(cli):
     assert org.available_usd == 9
     assert cli.json("status")["scopes"][0]["limits"][0]["granted"] == 0
     assert [entry["usd"] for entry in cli.json("history", "--kind", "revoke")] == [500]
-    assert cli("revoke", "acme").startswith("acme has no grants.")
+    assert cli("revoke", "acme").startswith("acme has no grants under its stored limits.")
 
 
 @pytest.mark.parametrize(

@@ -64,6 +64,31 @@ def test_two_clocks_that_disagree_for_good_share_one_cap_that_rolls(skewed, cloc
     assert len(ran) >= 36
 
 
+@pytest.mark.parametrize("span", [{"period": "day"}, {"window": DAY}])
+@pytest.mark.parametrize(
+    "skews",
+    [
+        [2 * DAY - (START + 3200) % DAY + step for step in (-300, 300)],  # over its midnight
+        [DAY - (START + 3200) % DAY + step for step in (-100, 100)],  # and with no second jump
+        [DAY, 2 * DAY],
+        [DAY, 2 * DAY, DAY],
+        [YEAR, 3 * YEAR, 2 * YEAR],
+        [DAY - 3000 + 600 * step for step in range(8)],  # a part rolls off at each step
+    ],
+)
+def test_time_that_jumps_forward_again_and_again_frees_nothing(skewed, clock, span, skews):
+    org = skewed(0, 20, **span)
+    for _ in range(8):
+        clock.advance(400)
+        org.add(1)
+    for skew in skews:
+        skewed(skew).add(1)
+    org.add(1)
+    assert org.spent_usd == 9 + len(skews)
+    clock.advance(5 * DAY)
+    assert org.spent_usd == 0
+
+
 def test_a_fast_clock_refills_no_customer_and_ends_no_grant_or_key(skewed, clock):
     org = skewed(0, 100, period="day", each_child=Limit(2, period="day"))
     for name in "abc":

@@ -150,6 +150,50 @@ def test_what_an_operator_set_comes_back(process, lose):
     assert len(process().history()) == 5
 
 
+@pytest.mark.parametrize(
+    ("command", "cap", "frozen"),
+    [
+        (lambda tracker: tracker.override(5), 7, True),
+        (lambda tracker: tracker.unfreeze(), 6, False),
+        (lambda tracker: tracker.revoke(), 4, True),
+    ],
+)
+def test_a_command_after_a_loss_outranks_only_its_own_kind(
+    process, lose, clock, command, cap, frozen
+):
+    org = process(10)
+    org.grant(2)
+    org.override(4)
+    org.freeze()
+    lose()
+    clock.advance(1)
+    command(process())
+    org.add(0.5)
+    assert [(status.cap, status.frozen) for status in process().status()] == [(cap, frozen)]
+
+
+@pytest.mark.parametrize("recorded", [False, True])
+def test_a_hold_that_expired_before_a_loss_counts_once(process, lose, clock, recorded):
+    org = process(10, lease=5)
+    org.reserve(4)
+    clock.advance(6)
+    if recorded:
+        org.reserve(0).release()
+    assert org.spent_usd == 5
+    lose()
+    assert calls_that_run(org) == 5
+
+
+def test_a_hold_that_another_process_settled_does_not_come_back(process, lose):
+    org = process(10)
+    settled, _running = org.reserve(4), org.reserve(1)
+    process().commit(settled.id, 2)
+    org.add(1)
+    lose()
+    org.add(1)
+    assert figures(process()) == (5, 1)
+
+
 def test_calls_in_progress_go_on_counting_and_are_charged_once(process, lose):
     org = process(10)
     running = org.reserve(6)

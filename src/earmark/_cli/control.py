@@ -25,7 +25,10 @@ def revoke(args: Namespace) -> None:
     # A grant may also stand under a limit that only another process declares.
     found.store.control(found.paying, "revoke")
     name = visible(found.path)
-    print(f"Took back {dollars(granted)} from {name}." if granted else f"{name} has no grants.")
+    if granted:
+        print(f"Took back {dollars(granted)} from {name}.")
+    else:
+        print(f"{name} has no grants under its stored limits.")
     _say_room(found)
 
 

@@ -56,9 +56,11 @@ def follow(meter: Meter, seen: float, now: float, total: Tally, holding: bool) -
         if aside.at <= now + SLACK and (now < aside.left_for if now < seen else seen < aside.at)
     ]
     found = max(reached, key=lambda aside: aside.at, default=None)
-    if found is None and now > seen and not _loses_something(meter, seen, now, holding):
+    # What survives the jump is set aside too, since it may roll off before time comes back.
+    if found is None and now > seen and not (meter.spent or meter.grants or holding):
         return None
     here, date = _set_aside(meter, seen, now, total), None
+    earlier = _still_doubted(meter, found, seen, now)
     if now < seen:
         later = [aside._replace(left_for=now) for aside in later]
     if found is not None:
@@ -73,7 +75,7 @@ def follow(meter: Meter, seen: float, now: float, total: Tally, holding: bool) -
         meter.charge(date, meanwhile, now)
     elif now < seen:  # what is dated in the future counts as of now
         _take_up(meter, here._replace(parts=tuple(meter.departures())), now)
-    meter.asides = (*later, here)
+    meter.asides = (*earlier, *later, here)
     return date
 
 
@@ -92,11 +94,14 @@ def doubted_until(meter: Meter) -> float:
     return max((a.left_for + min(DOUBT, a.lapses - a.at) for a in emptied), default=0.0)
 
 
-def _loses_something(meter: Meter, seen: float, now: float, holding: bool) -> bool:
-    if meter.spent and next(meter.departures())[0] <= now:
-        return True
-    # A hold that expires in the jump is charged at a date that may have rolled off.
-    return (holding and meter.rollover(seen) <= now) or any(g[0] <= now for g in meter.grants)
+def _still_doubted(meter: Meter, found: Aside | None, seen: float, now: float) -> list[Aside]:
+    """Of the earlier jumps forward, the widest and the latest. One may be where right time is."""
+    gaps = [a for a in meter.asides if a is not found and a.at <= now + SLACK and a.at < a.left_for]
+    if gaps and gaps[-1] is meter.asides[-1] and seen < min(now, gaps[-1].left_for + DOUBT):
+        gaps[-1] = gaps[-1]._replace(left_for=now)  # this jump is more of the same
+    if len(gaps) > 2:
+        gaps[:-1] = [max(gaps[:-1], key=lambda aside: aside.left_for - aside.at)]
+    return gaps
 
 
 def _set_aside(meter: Meter, seen: float, now: float, total: Tally) -> Aside:

@@ -24,11 +24,21 @@ from .holds import (
 from .jumps import SLACK, Jumps
 from .limits import NO_CAP, Limits, overridden
 from .meters import NEVER
-from .scopes import Crossing, Reading, Scope, Shortfall
+from .scopes import Crossing, Reading, Scope, Shortfall, Stamp
 from .tally import CALL, Tally, at_least_one
 
 KEY_LIFE: Final = DAY
 SETTLED_KEPT: Final = 1000
+
+
+_STAMPS: Final[dict[Control, Stamp]] = {
+    "freeze": "frozen",
+    "unfreeze": "frozen",
+    "override": "overridden",
+    "grant": "granted",
+    "revoke": "granted",
+    "reset": "cleared",
+}
 
 
 def effective(declaration: Declaration, scope: Scope, inherited: Limits | None) -> Limits:
@@ -192,7 +202,7 @@ class Ledger(ABC):
             scope.reset(now, self.expiries)
         else:
             scope.frozen = kind == "freeze"
-        scope.stamp("cleared" if kind == "reset" else "steered", now)
+        scope.stamp(_STAMPS[kind], now)
         scope.advance(now)
         self._watch(scope)
         self.notes.append((now, kind, Hold(0, HoldSpec(paying, 0)), usd, False, None))

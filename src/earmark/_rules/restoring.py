@@ -31,8 +31,11 @@ def restore(scope: Scope, saw: Scope, now: float, expiries: int) -> bool:
         scope.limits = saw.limits
     if saw.each_child is not None and (later or scope.each_child is None):
         scope.each_child = saw.each_child
-    if theirs.steered >= ours.steered:
-        scope.frozen, scope.override = saw.frozen, saw.override
+    if theirs.frozen >= ours.frozen:
+        scope.frozen = saw.frozen
+    if theirs.overridden >= ours.overridden:
+        scope.override = saw.override
+    if theirs.granted >= ours.granted:
         for meter, seen in shared:
             meter.grants = seen.grants
     kept, missing = ours.kept, 0
@@ -54,7 +57,9 @@ def restore(scope: Scope, saw: Scope, now: float, expiries: int) -> bool:
     scope.lasting, scope.due = scope.lasting or saw.lasting, now
     scope.stamps = ours._replace(
         declared=max(ours.declared, theirs.declared),
-        steered=max(ours.steered, theirs.steered),
+        frozen=max(ours.frozen, theirs.frozen),
+        overridden=max(ours.overridden, theirs.overridden),
+        granted=max(ours.granted, theirs.granted),
         cleared=max(ours.cleared, theirs.cleared),
         kept=kept + missing,
     )

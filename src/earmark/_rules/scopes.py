@@ -1,7 +1,7 @@
 """One scope's spend, holds and room. Mirrored by `scopes.lua`."""
 
 from math import ceil, floor
-from typing import Final, Literal, NamedTuple
+from typing import Final, Literal, NamedTuple, TypeAlias
 
 from . import jumps
 from .limits import ALL_TIME, MAX_LIMITS, Caps, Limits
@@ -59,13 +59,16 @@ class Reading(NamedTuple):
 class Stamps(NamedTuple):
     """What `restoring.py` needs to tell which of two records of a scope is the later."""
 
-    declared: int = 0  # these three are times in milliseconds, and only ever rise
-    steered: int = 0
+    declared: int = 0  # these five are times in milliseconds, and only ever rise
+    frozen: int = 0  # or unfrozen
+    overridden: int = 0
+    granted: int = 0  # or revoked
     cleared: int = 0
     revision: int = 0  # the ledger's, when `kept` was set
     kept: Tally = 0  # how much of its spend was made before the ledger last lost data
 
 
+Stamp: TypeAlias = Literal["declared", "frozen", "overridden", "granted", "cleared"]
 _UNSTAMPED: Final = Stamps()
 
 
@@ -123,7 +126,7 @@ class Scope:
             date = jumps.follow(meter, self.seen, now, total.spent, self.held > 0)
             self.last = max(self.last, date or 0.0)
 
-    def stamp(self, what: Literal["declared", "steered", "cleared"], now: float) -> None:
+    def stamp(self, what: Stamp, now: float) -> None:
         later: int = max(floor(now * 1000), getattr(self.stamps, what) + 1)
         self.stamps = self.stamps._replace(**{str(what): later})
 

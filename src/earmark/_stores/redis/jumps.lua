@@ -14,10 +14,11 @@ function Jump.follow(meter, seen, now, total, holding)
       found = aside
     end
   end
-  if not found and now > seen and not Jump.loses_something(meter, seen, now, holding) then
+  if not found and now > seen and not (Amount.some(meter.spent) or meter.grants[1] or holding) then
     return
   end
   local here = Jump.set_aside(meter, seen, now, total)
+  local asides = Jump.still_doubted(meter, found, seen, now)
   for i = 1, now < seen and #later or 0 do later[i].left_for = now end
   if found then
     local meanwhile, lapsed = Amount.minus(total, found.total), now >= found.lapses
@@ -29,7 +30,8 @@ function Jump.follow(meter, seen, now, total, holding)
   elseif now < seen then
     Jump.take_up(meter, {parts = Meter.departures(meter), grants = meter.grants}, now)
   end
-  later[#later + 1], meter.asides = here, later
+  for _, aside in ipairs(later) do asides[#asides + 1] = aside end
+  asides[#asides + 1], meter.asides = here, asides
   return date
 end
 
@@ -55,14 +57,20 @@ function Jump.doubted_until(meter)
   return time
 end
 
-function Jump.loses_something(meter, seen, now, holding)
-  if Amount.some(meter.spent) and (meter.finish or Meter.first_leaves(meter)) <= now then
-    return true
+function Jump.still_doubted(meter, found, seen, now)
+  local asides, widest, latest = Jump.asides(meter), nil, nil
+  for _, aside in ipairs(asides) do
+    if aside ~= found and aside.at <= now + SLACK and aside.at < aside.left_for then
+      if latest and (not widest or latest.left_for - latest.at > widest.left_for - widest.at) then
+        widest = latest
+      end
+      latest = aside
+    end
   end
-  for _, grant in ipairs(meter.grants) do
-    if grant[1] <= now then return true end
+  if latest and latest == asides[#asides] and seen < math.min(now, latest.left_for + DOUBT) then
+    latest.left_for = now
   end
-  return holding and Meter.rollover(meter, seen) <= now
+  return widest and {widest, latest} or {latest}
 end
 
 function Jump.set_aside(meter, seen, now, total)

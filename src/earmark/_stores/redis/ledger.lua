@@ -269,7 +269,7 @@ end
 function Ledger.control(spec, kind, usd)
   local gates = Ledger.look_up(spec.paying).gates
   local scope, limits = gates[#gates].scope, gates[#gates].limits
-  local cleared = 0
+  local cleared, which = 0, GRANTED
   if kind == 'grant' then
     local capped = false
     for _, caps in ipairs(Text.caps_of(limits)) do capped = capped or caps[1] >= 0 end
@@ -278,14 +278,15 @@ function Ledger.control(spec, kind, usd)
   elseif kind == 'revoke' then
     usd = Scope.revoke(scope, ledger.now, limits)
   elseif kind == 'override' then
-    scope.override, stamp = usd >= 0 and usd, stamp + 1
+    scope.override, stamp, which = usd >= 0 and usd, stamp + 1, OVERRIDDEN
     if usd < 0 then usd, cleared = 0, 1 end
   elseif kind == 'reset' then
     Scope.reset(scope, ledger.now, ledger.expiries)
+    which = CLEARED
   else
-    scope.frozen = kind == 'freeze'
+    scope.frozen, which = kind == 'freeze', FROZEN
   end
-  Stamps.raise(scope, kind == 'reset' and CLEARED or STEERED, ledger.now)
+  Stamps.raise(scope, which, ledger.now)
   Ledger.watch(scope)
   Ledger.note(kind, Ledger.new_hold(nil, spec), {usd, 0, cleared})
   return true

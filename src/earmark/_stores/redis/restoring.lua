@@ -1,17 +1,16 @@
 -- Puts back what a process saw of a scope before its ledger lost data. Mirrors `restoring.py`.
 -- A scope's `stamps` stay text until they are needed.
 
-local DECLARED, STEERED, CLEARED, REVISION = 1, 2, 3, 4
+local DECLARED, FROZEN, OVERRIDDEN, GRANTED, CLEARED, REVISION = 1, 2, 3, 4, 5, 6
 
--- The first four stamps, and what was kept.
+-- The first six stamps, and what was kept.
 function Stamps.read(scope)
-  local row = scope.stamps == '' and {0, 0, 0, 0, 0, 0, 0} or cjson.decode(scope.stamps)
-  return row, {row[5], row[6], row[7]}
+  local row = scope.stamps == '' and {0, 0, 0, 0, 0, 0, 0, 0, 0} or cjson.decode(scope.stamps)
+  return row, {row[7], row[8], row[9]}
 end
 
 function Stamps.write(scope, row, kept)
-  scope.stamps =
-    string.format('[%d,%d,%d,%d,%s]', row[1], row[2], row[3], row[4], Text.amount(kept))
+  scope.stamps = string.format('[%d,%d,%d,%d,%d,%d,', unpack(row, 1, 6)) .. Text.amount(kept) .. ']'
 end
 
 function Stamps.raise(scope, which, now)
@@ -38,8 +37,9 @@ function Restore.settings(scope, saw, ours, theirs)
   local later = theirs[DECLARED] > ours[DECLARED]
   if saw.limits and (later or not scope.limits) then scope.limits = saw.limits end
   if saw.each_child and (later or not scope.each_child) then scope.each_child = saw.each_child end
-  if theirs[STEERED] >= ours[STEERED] then
-    scope.frozen, scope.override = saw.frozen, saw.override
+  if theirs[FROZEN] >= ours[FROZEN] then scope.frozen = saw.frozen end
+  if theirs[OVERRIDDEN] >= ours[OVERRIDDEN] then scope.override = saw.override end
+  if theirs[GRANTED] >= ours[GRANTED] then
     for _, meter in ipairs(scope.meters) do
       meter.grants = (Scope.meter(saw, meter.span) or meter).grants
     end

@@ -66,6 +66,8 @@ def _read(scheme: str, rest: str) -> Url:
     login, hosts, path, query, fragment = parts.groups("")
     if fragment or "@" in query or ("@" in path and (scheme != "unix" or hosts)):
         raise _Mistake('has a stray "/", "?", "#" or "@", which a password must percent-encode')
+    if "password=" in hosts + path:  # which messages would show
+        raise _Mistake('has options without a "?" before them')
     options = dict(reversed(parse_qsl(query)))  # the first of each stands, as in redis-py
     service, sentinel_login = None, {}
     if scheme == "unix":

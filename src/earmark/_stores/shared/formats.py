@@ -53,8 +53,8 @@ def _stamps_text(stamps: Stamps) -> str:
 
 @lru_cache(1024)
 def _read_stamps(text: str) -> Stamps:
-    declared, steered, cleared, revision, *kept = loads(text) if text else (0,) * 7
-    return Stamps(declared, steered, cleared, revision, read_tally(kept))
+    row = loads(text) if text else [0] * 9
+    return Stamps(*row[:6])._replace(kept=read_tally(row[6:]))
 
 
 def read_head(text: str) -> Head:

@@ -9,6 +9,7 @@ from typing import Final, TypeVar
 from ..._rules.errors import DuplicateCallError
 from ..._rules.holds import Hold, HoldSpec, PayingScopes
 from ..._rules.scopes import Scope
+from ..._rules.tally import excess
 from ..._runtime.forks import watch_forks
 from ..._runtime.log import logger
 from .backend import Backend, Head, Outage, RolledBack, Step
@@ -139,15 +140,18 @@ class Witness:
                 self._owed -= {p for p, record in batch.items() if self._scopes.get(p) is record}
                 if self._owed:
                     continue
-            self._hold_again(step, head.now)
+            self._hold_again(step)
             with self._lock:
                 if not self._owed and self.lost is lost:
                     self.lost = None
 
-    def _hold_again(self, step: Step, now: float) -> None:
-        """Calls that are still running must go on counting against the cap."""
+    def _hold_again(self, step: Step) -> None:
+        """Holds that were open when their scopes were last seen must go on counting."""
         for hold in list(self.open.values()):
-            # Another process may have settled it by its id.
-            held = all(scope.held for scope in self.scopes(hold.spec.paying.paths))
-            if hold.state == "held" and hold.expires > now and held:
+            # It may have expired by then, or another process may have settled it by its id.
+            still_held = all(
+                scope.seen < hold.expires and not excess(hold.spec.amount, scope.held)
+                for scope in self.scopes(hold.spec.paying.paths)
+            )
+            if hold.state in ("held", "expired") and still_held:
                 take_regardless(self._backend, hold, Step(PayingScopes(), step.clock))
