@@ -114,6 +114,12 @@ def test_prices_can_be_given(earmark, provider):
     assert (refusal.status, relay.status) == (402, 3) and b"--price" in refusal.body
 
 
+def test_a_script_with_no_first_line_is_run_as_a_shell_would(earmark, tmp_path):
+    (script := tmp_path / "nightly.sh").write_text('exit "$1"\n')
+    script.chmod(0o755)
+    assert earmark("--budget", "1", "--", str(script), "7")[0] == 7
+
+
 def test_an_allowance_can_be_given(earmark):
     with earmark.relay("--allowance", "output_tokens=10", "--no-fit", budget=0.01) as relay:
         assert relay.ask(body={"model": "gpt-4o", "messages": HELLO}).status == 200

@@ -4,8 +4,10 @@ It stays in our process group, so the terminal's keys, job control and pipelines
 themselves. What is sent to this process alone is passed on.
 """
 
+import errno
 import os
 import resource
+import shutil
 import signal
 import sys
 from collections.abc import Iterable, Iterator, Mapping
@@ -53,6 +55,8 @@ def start(command: list[str], environ: Mapping[str, str], mask: Iterable[int]) -
     except FileNotFoundError:
         raise NotStarted(f'the command "{command[0]}" was not found', 127) from None
     except OSError as error:
+        if error.errno == errno.ENOEXEC and (script := shutil.which(command[0])):  # it has no #!
+            return start(["/bin/sh", "--", script, *command[1:]], environ, mask)
         raise NotStarted(f'"{command[0]}" cannot be run: {error.strerror}', 126) from None
     _allow_more_files()  # only now, so that the child keeps the user's limit
     return child
