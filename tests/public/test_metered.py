@@ -101,6 +101,14 @@ async def drain(items):
     return [item async for item in items]
 
 
+async def giving(items):
+    return items
+
+
+async def drain_result(call):
+    return await drain(await call)
+
+
 @pytest.mark.parametrize(
     ("agent", "finish"),
     [
@@ -111,6 +119,8 @@ async def drain(items):
         (lambda url: generator(url), list),
         (async_generator, lambda items: asyncio.run(drain(items))),
         (lambda url: async_generator(url), lambda items: asyncio.run(drain(items))),
+        (lambda url: giving(generator(url)), lambda call: list(asyncio.run(call))),
+        (lambda url: giving(async_generator(url)), lambda call: asyncio.run(drain_result(call))),
     ],
 )
 def test_a_metered_guard_stops_an_agent_that_has_started(provider, agent, finish):
@@ -121,6 +131,48 @@ def test_a_metered_guard_stops_an_agent_that_has_started(provider, agent, finish
         finish(guarded(provider.url))
     assert 0.08 < provider.bill == budget.spent_usd <= 0.1
     assert (trips[0]["reason"], earmark.current_run()) == ("budget", None)
+
+
+def test_a_guard_meters_the_tasks_that_a_plain_function_leaves_running(provider):
+    async def agent():
+        client = Sdk("chat", False).client(provider.url)
+        for _ in range(10):
+            await client.chat.completions.create(model="gpt-4o", messages=HELLO, max_tokens=3000)
+
+    def run_streamed():
+        return [asyncio.create_task(agent()), earmark.current_run()]
+
+    async def main():
+        task, run = guard(run_streamed, budget=budget, meter=True)()
+        with pytest.raises(BudgetExceededError):
+            await task
+        return run
+
+    provider.answer = lambda request: Reply(output_tokens=10**6)
+    budget = BudgetTracker(0.1)
+    run = asyncio.run(main())
+    assert 0.08 < provider.bill == budget.spent_usd <= 0.1
+    run.bind(post)(provider.url)  # it ended with its task
+    assert provider.bill > budget.spent_usd
+
+
+def test_a_guard_warns_of_a_context_manager_that_it_cannot_meter(provider, budget, caplog):
+    asking = {"model": "claude-sonnet-4-6", "messages": HELLO, "max_tokens": 100}
+    messages = Sdk("anthropic", True).client(provider.url).messages
+    guard(messages.create, budget=budget, meter=True)(**asking, stream=True).close()
+    assert "context manager" not in caplog.text
+    guard(messages.stream, budget=budget, meter=True)(**asking)
+    assert "context manager" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("setup", "times"),
+    [("", 1), ("logging.basicConfig()", 1), ("logging.getLogger('earmark').setLevel('ERROR')", 0)],
+)
+def test_a_run_that_met_nothing_says_so_though_logging_is_not_set_up(setup, times):
+    program = f"import logging, earmark\n{setup}\nwith earmark.Run(meter=True): pass"
+    ran = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (ran.returncode, ran.stderr.count("met no model request")) == (0, times)
 
 
 def test_a_guards_calls_share_its_budget_and_a_failed_one_pays_for_its_requests(provider):

@@ -8,6 +8,7 @@ from typing import Any, cast
 from .._runtime.drivers import ASYNC, BLOCKING, finish
 from .._runtime.workers import expect_finalizers, run_finalizer
 from .call import Call
+from .generators import GENERATORS, followed
 
 _usual: type = object
 
@@ -32,18 +33,15 @@ async def awaited(call: Call, awaitable: Awaitable[Any] | None = None) -> Any:
         finally:
             call.suspend()
     except GeneratorExit:
-        abandon(call)
+        call.abandon()
         raise
     except BaseException as error:
         await call.raised(ASYNC, error)
         raise
+    if call.plan.new_run is not None and isinstance(result, GENERATORS):
+        return followed(call, result)
     await call.returned(ASYNC, result)
     return result
-
-
-def abandon(call: Call) -> None:
-    """Settle a call that is being closed, perhaps by the garbage collector, and so cannot await."""
-    run_finalizer(lambda: finish(call.raised(BLOCKING, GeneratorExit())))
 
 
 def settle_later(call: Call, awaitable: Awaitable[Any]) -> Awaitable[Any]:
@@ -83,7 +81,7 @@ class _Pending(Coroutine[Any, Any, Any]):
             self._steps.close()
         elif not call.claim.settled and hasattr(awaitable, "cancel"):  # a future, already running
             awaitable.cancel()
-            abandon(call)
+            call.abandon()
         else:
             if iscoroutine(awaitable) and getcoroutinestate(awaitable) == CORO_CREATED:
                 awaitable.close()

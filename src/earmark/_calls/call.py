@@ -1,6 +1,7 @@
 """One guarded call: check it, queue it, hold for it, let it run, and settle it."""
 
 from collections.abc import Awaitable
+from contextlib import AbstractAsyncContextManager, AbstractContextManager
 from typing import Final
 
 from .._policies.loops import Step
@@ -12,18 +13,23 @@ from .._rules.names import MAX_KEY, checked_text, printable
 from .._rules.outcomes import charge_for
 from .._rules.tally import CALL, CALLS_ONLY, Tally, pack
 from .._runtime.contexts import restore
-from .._runtime.drivers import DONE, Driver
-from .._runtime.log import log_failure
+from .._runtime.drivers import BLOCKING, DONE, Driver, finish
+from .._runtime.log import log_failure, warn_aloud
+from .._runtime.workers import run_finalizer
 from .arguments import Args, Kwargs
 from .budget_sets import BudgetSet
 from .claims import Claim, enclosing_claim, report
-from .own_run import OwnRun
+from .own_run import OwnRun, Tasks
 from .plan import Plan
 from .repetition import Items
 from .run import active_run
 
 _ONE_TOKEN: Final = pack(0, 1)
 _UNKNOWN_COST: Final = "a call to {} has no known cost and was charged nothing; set an estimate"
+_NOT_ENTERED: Final = (
+    "{} made no model request and returned a context manager, whose requests its guard cannot "
+    "meter; guard the function that has the `with`, or use `with earmark.Run(..., meter=True)`"
+)
 _NO_BUDGET: Final = (
     "{} has a price but no budget; give its guard a budget, "
     "or call it inside `with earmark.Run(...)` (in another thread, through run.bind)"
@@ -118,6 +124,11 @@ class Call:
         if self._own_run is not None:
             self._own_run.suspend()
 
+    def last_as_long_as(self, tasks: Tasks) -> None:
+        """Keep its own run open for the tasks that it has started, as `run_streamed` does."""
+        assert self._own_run is not None
+        self._own_run.tasks = tasks
+
     # Settling.
 
     def returned(
@@ -125,6 +136,9 @@ class Call:
     ) -> Awaitable[None]:
         """Settle at the result's cost. A generator gives its last item, and `items`."""
         plan, amount, outcome = self.plan, self.claim.amount, SUCCEEDED
+        idle = self._own_run is not None and not (self.claim.made_request or self._own_run.tasks)
+        if idle and isinstance(result, AbstractContextManager | AbstractAsyncContextManager):
+            warn_aloud(_NOT_ENTERED.format(printable(plan.name)))
         try:
             if self._step is not None:
                 self._note(self._step, items.outcome() if items else result, None)
@@ -164,6 +178,10 @@ class Call:
     def withdraw(self, driver: Driver) -> Awaitable[None]:
         """The call never started."""
         return self._settle(driver, 0, RELEASED, GeneratorExit(), None)
+
+    def abandon(self) -> None:
+        """Settle while being closed, perhaps by the garbage collector, with no way to await."""
+        run_finalizer(lambda: finish(self.raised(BLOCKING, GeneratorExit())))
 
     def _note(self, step: Step, outcome: object, error: BaseException | None) -> None:
         """Put the outcome in the loop history, and see whether the run now looks stuck."""

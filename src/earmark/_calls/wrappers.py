@@ -1,21 +1,16 @@
 """The four kinds of function, each wrapped around the one path in `call`."""
 
-import weakref
-from collections.abc import AsyncGenerator, Callable, Generator
+from collections.abc import Callable
 from inspect import iscoroutinefunction, unwrap
-from types import AsyncGeneratorType, GeneratorType
-from typing import Any, Final, TypeAlias
+from typing import Any, Final
 
 from .._runtime.callables import Kind
 from .._runtime.drivers import ASYNC, BLOCKING, DONE, IMPATIENT, WouldBlock, finish
-from .._runtime.workers import expect_finalizers
-from .awaitables import abandon, awaited, is_awaitable, settle_later
+from .awaitables import awaited, is_awaitable, settle_later
 from .call import Call
+from .generators import GENERATORS, async_generator, followed, generator
+from .own_run import running_tasks
 from .plan import Plan
-from .repetition import Items
-
-# Gives a call that has been admitted already, and the generator that it returned.
-_Begun: TypeAlias = Callable[[], tuple[Call, Any]]
 
 
 def _plain(plan: Plan) -> Callable[..., Any]:
@@ -31,6 +26,7 @@ def _plain(plan: Plan) -> Callable[..., Any]:
                 finish(admitting)
         except WouldBlock:
             return _coroutine(plan)(*args, **kwargs)
+        tasks = running_tasks() if metered else None
         try:
             call.resume()
             try:
@@ -44,8 +40,10 @@ def _plain(plan: Plan) -> Callable[..., Any]:
             driver = IMPATIENT
             return settle_later(call, result)
         driver = BLOCKING
-        if metered and isinstance(result, GeneratorType | AsyncGeneratorType):
-            return _followed(call, result)
+        if metered and isinstance(result, GENERATORS):
+            return followed(call, result)
+        if tasks is not None:
+            call.last_as_long_as(running_tasks() - tasks)
         if (settling := call.returned(BLOCKING, result)) is not DONE:
             finish(settling)
         return result
@@ -62,106 +60,11 @@ def _coroutine(plan: Plan) -> Callable[..., Any]:
     return guarded
 
 
-def _generator(plan: Plan, begun: _Begun | None = None) -> Callable[..., Any]:
-    def guarded(*args: Any, **kwargs: Any) -> Generator[Any, Any, Any]:
-        call, inner = begun() if begun else (Call(plan, args, kwargs), None)
-        items, closed = Items(plan.repetition), False
-        if inner is None:
-            finish(call.admit(BLOCKING))
-        try:
-            inner = inner or plan.fn(*args, **kwargs)
-            step, sent = inner.send, None
-            while True:
-                call.resume()
-                try:
-                    item = step(sent)
-                finally:
-                    call.suspend()
-                try:
-                    step, sent = inner.send, (yield items.add(item))
-                except GeneratorExit:
-                    closed = True
-                    call.resume()
-                    try:
-                        inner.close()
-                    finally:
-                        call.suspend()
-                    raise
-                except BaseException as thrown:
-                    step, sent = inner.throw, thrown
-        except StopIteration as stop:
-            value = stop.value
-        except BaseException as error:
-            if closed:
-                abandon(call)
-            else:
-                finish(call.raised(BLOCKING, error))
-            raise
-        finish(call.returned(BLOCKING, items.last, items))
-        return value
-
-    return guarded
-
-
-def _async_generator(plan: Plan, begun: _Begun | None = None) -> Callable[..., Any]:
-    async def guarded(*args: Any, **kwargs: Any) -> AsyncGenerator[Any, Any]:
-        call, inner = begun() if begun else (Call(plan, args, kwargs), None)
-        items, closed = Items(plan.repetition), False
-        if inner is None:
-            await call.admit(ASYNC)
-        try:
-            inner = inner or plan.fn(*args, **kwargs)
-            step, sent = inner.asend, None
-            while True:
-                call.resume()
-                try:
-                    item = await step(sent)
-                finally:
-                    call.suspend()
-                try:
-                    step, sent = inner.asend, (yield items.add(item))
-                except GeneratorExit:
-                    closed = True
-                    call.resume()
-                    try:
-                        await inner.aclose()
-                    finally:
-                        call.suspend()
-                    raise
-                except BaseException as thrown:
-                    step, sent = inner.athrow, thrown
-        except StopAsyncIteration:
-            pass
-        except BaseException as error:
-            if isinstance(error, GeneratorExit) and not closed:  # in mid-step, so it cannot wait
-                abandon(call)
-            else:
-                await call.raised(ASYNC, GeneratorExit() if closed else error)
-            raise
-        await call.returned(ASYNC, items.last, items)
-
-    return guarded
-
-
-def _followed(call: Call, inner: object) -> object:
-    """A metered call has returned a generator, whose requests are yet to be made."""
-
-    def begun() -> tuple[Call, object]:
-        dropped.detach()
-        return call, inner
-
-    expect_finalizers()
-    wrapper = _generator if isinstance(inner, GeneratorType) else _async_generator
-    items = wrapper(call.plan, begun)()
-    dropped = weakref.finalize(items, abandon, call)  # one that never starts cannot settle itself
-    return items
-
-
 WRAPPERS: Final[dict[Kind, Callable[[Plan], Callable[..., Any]]]] = {
     "plain": _plain,
     "coroutine": _coroutine,
-    "generator": _generator,
-    "async generator": _async_generator,
+    "generator": generator,
+    "async generator": async_generator,
 }
 # How `gather` knows a guarded call: all wrappers of one kind share their code.
 COROUTINE_CODE: Final = _coroutine(None).__code__  # type: ignore[arg-type]

@@ -8,7 +8,7 @@ from weakref import WeakSet
 from .._calls.run import Run, active_run
 from .._metering.meter import Meter
 from .._metering.routing import concerns
-from .._runtime.log import logger
+from .._runtime.log import warn_aloud
 
 _OUTLIVED: Final = (
     "a model request came from a thread or task that has outlived its metered run, so it pays only "
@@ -50,7 +50,7 @@ def meters_for(method: str, url: str, own: Sequence[Meter] = ()) -> list[Meter]:
             meters.append(meter)
         elif each not in _outlived and concerns([meter], method, url):
             _outlived.add(each)
-            logger.warning(_OUTLIVED)
+            warn_aloud(_OUTLIVED)
     meters += own
     return meters if meters and concerns(meters, method, url) else []
 
@@ -61,4 +61,4 @@ def met_request() -> None:
 
 def warn_if_nothing_was_met() -> None:
     if _first_end.acquire(blocking=False):
-        logger.warning(_NOTHING_MET)
+        warn_aloud(_NOTHING_MET)

@@ -1,9 +1,24 @@
 """The `earmark` logger."""
 
 import logging
+from functools import lru_cache
 
 logger = logging.getLogger("earmark")
 logger.addHandler(logging.NullHandler())
+
+
+def warn_aloud(message: str) -> None:
+    """Warn that spend may be uncapped. With logging not set up, this goes to standard error."""
+    logger.warning("%s", message)
+    unheard = logger.propagate and len(logger.handlers) == 1 and not logging.root.handlers
+    if unheard and logger.isEnabledFor(logging.WARNING):
+        _say_once(message)
+
+
+@lru_cache
+def _say_once(message: str) -> None:
+    if logging.lastResort is not None:
+        logging.lastResort.handle(logging.makeLogRecord({"msg": f"earmark: {message}"}))
 
 
 def log_failure(what: str, error: BaseException) -> None:
