@@ -71,6 +71,26 @@ def test_a_refusal_splits_the_hold_and_names_settings_that_work(provider):
     assert ask(limit=limit) and ask(cap=cap) and ask(fit=True)
 
 
+def test_a_refusal_names_open_calls_and_our_own_limit_when_those_are_in_the_way(provider):
+    options = {"fit": False, "max_output_tokens": 16_000}
+    cures = "set max_output_tokens to .* let open calls end"
+    with Run(0.25, meter=options) as run:
+        with run.budget.reserve(0.2) as hold, pytest.raises(BudgetExceededError, match=cures):
+            try:
+                Completions(provider).run()
+            finally:
+                hold.release()
+        assert Completions(provider).run()
+
+
+def test_a_refusal_advises_no_limit_too_small_to_send(provider):
+    with Run(1, meter=True) as run:
+        Completions(provider, limit=1, task="A").run()
+    with pytest.raises(BudgetExceededError) as caught, Run(held(run.budget)[0].usd, meter=True):
+        Completions(provider, limit=500, task="B").run()
+    assert "max_tokens" not in str(caught.value)
+
+
 def test_a_refusal_names_the_allowance_when_that_is_in_the_way(provider):
     client = guard_client(Sdk("responses", sync=True).client(provider.url), budget=0.1)
     with pytest.raises(BudgetExceededError, match="allowance"):
@@ -115,6 +135,17 @@ class TestNoWaitThatCannotEnd:
         provider.script(Reply(gate=threading.Event()))
         with Run(0.25, meter=True), client.chat.completions.create(**options, stream=True):
             client.chat.completions.create(**options)
+        assert limits(provider)[0] == 16_000 > limits(provider)[1]
+
+    def test_for_a_stream_that_was_opened_in_the_same_batch(self, provider):
+        async def main():
+            create = Sdk("chat", sync=False).client(provider.url).chat.completions.create
+            options = {"model": "gpt-4o", "messages": HELLO, "max_tokens": 16_000, "stream": True}
+            with Run(0.25, meter=True):
+                for stream in await asyncio.gather(create(**options), create(**options)):
+                    assert [chunk async for chunk in stream]
+
+        asyncio.run(main())
         assert limits(provider)[0] == 16_000 > limits(provider)[1]
 
     def test_for_the_guarded_call_around_it(self, provider):

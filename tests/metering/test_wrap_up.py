@@ -2,6 +2,7 @@
 
 import json
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -67,6 +68,37 @@ def test_another_conversation_goes_on_after_one_was_wrapped_up(provider):
         assert Completions(provider).run() == ANSWER
         assert Completions(provider, task="Another task.").step() is None
     assert mentioning(provider, ASKS) == [3]
+
+
+@pytest.mark.parametrize("limit", [1000, 32_000])
+@pytest.mark.parametrize("cap", [0.2, 0.3, 0.4])
+def test_each_of_several_agents_in_a_run_ends_with_an_answer(provider, cap, limit):
+    provider.answer = runaway(output_tokens=900)
+    chats = [Completions(provider, limit=limit, task=f"Find {n}.") for n in range(4)]
+    with Run(cap, halt=True, meter={"wrap_up": True}), ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(Completions.run, chats)) == [ANSWER] * 4
+    assert cap / 2 < provider.bill <= cap
+
+
+@pytest.mark.parametrize("cap", [0.15, 0.2, 0.25])
+def test_an_agent_answers_after_its_sub_agent_has_used_up_the_room(provider, cap):
+    def delegate(**arguments):
+        return Completions(provider, limit=1000, task=f"Look up {arguments}.").run()
+
+    provider.answer = runaway(output_tokens=900)
+    with Run(cap, halt=True, meter={"wrap_up": True}):
+        assert Completions(provider, limit=1000, tool=delegate).run() == ANSWER
+    assert cap / 2 < provider.bill <= cap
+
+
+def test_conversations_that_were_dropped_keep_no_more_than_a_third_of_the_cap(provider):
+    provider.answer = runaway(output_tokens=10)
+    with Run(0.09, meter={"wrap_up": True}) as run:
+        for n in range(20):
+            Completions(provider, limit=1000, task=f"Find {n}.").step()
+        assert not run.wrapped_up
+        run.budget.add(0.07 - run.budget.spent_usd)
+        assert Completions(provider, limit=1000).run() == ANSWER
 
 
 def test_a_task_that_fits_is_left_alone(provider):

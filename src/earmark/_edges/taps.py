@@ -4,6 +4,7 @@ import weakref
 from collections.abc import AsyncIterator, Iterator
 
 from .._metering.exchange import Exchange
+from .._metering.own_holds import stream_read
 from .._runtime.drivers import BLOCKING, Driver, result_of
 
 
@@ -18,6 +19,7 @@ class Tap:
     async def read(self, driver: Driver) -> bytes:
         """The next bytes, or none at the end."""
         exchange, chunks, data = self.exchange, self.chunks, b""
+        stream_read(exchange.claim)
         while not data and not self.drained:
             try:
                 if isinstance(chunks, Iterator):

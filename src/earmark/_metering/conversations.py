@@ -34,6 +34,7 @@ _by_run: WeakKeyDictionary[object, "Recent[Turn]"] = WeakKeyDictionary()
 class Turn:
     """One request's place in its conversation. It keeps digests, and no text.
 
+    line       stands for the conversation, in each of its turns
     loop       the error for this request, if the rounds before it are a loop
     overrun    why the request before was the last, if the model called a tool all the same
     stuck      the warning that is due, which only the first attempt at this request is given
@@ -41,6 +42,7 @@ class Turn:
     """
 
     def __init__(self, length: int, after: Hashable) -> None:
+        self.line = object()
         self.loop: LoopDetectedError | None = None
         self.overrun: GuardTripped | None = None
         self.stuck: Stuck | None = None
@@ -87,7 +89,8 @@ class Conversation:
             self._key = before, bytes(digest(request.messages))
             if same := self._turns.get(self._key):
                 return same
-        turn.overrun, turn._hinted, turn._signs = before._ignored, before._hinted, before._signs
+        turn.line, turn.overrun = before.line, before._ignored
+        turn._hinted, turn._signs = before._hinted, before._signs
         if self._loop is not None:
             if not (before._asked or turn._after != before._after):
                 made = []  # that round was over before the last reply

@@ -10,7 +10,7 @@ from .._rules.errors import GuardTripped
 from .._rules.holds import ESTIMATED, RELEASED
 from .._rules.names import printable
 from .._runtime.drivers import Driver
-from . import running_low
+from . import last_answers, running_low
 from .apis import Reply, Request
 from .billing import settle_by, warn_cut_short
 from .conversations import Conversation
@@ -53,7 +53,10 @@ class ModelExchange(Exchange):
         price = partial(_bound, self._table, self._lineage)
         bound = price(request, allowance)
         super().__init__(outgoing.claim(bound.at(None), request.model, self._given.body))
-        self._fitting = Fitting(self.claim, request, bound, price, allowance, settings, editable)
+        has_limit = self._given.output_limit is not None
+        self._fitting = Fitting(
+            self.claim, request, bound, price, allowance, settings, editable, has_limit
+        )
         self._conversation: Conversation | None = None
         self._reply: Reply | None = None
         self._rejected = self._told_low = self._deferred = False
@@ -87,6 +90,9 @@ class ModelExchange(Exchange):
         turn = self._conversation.turn
         if turn.overrun is not None:
             await claim.trip(driver, _overrun(turn.overrun))
+        if fitting.may_wrap_up and self._outgoing.runs:
+            self._expect_last_request(True)
+            fitting.keep_for(partial(last_answers.kept_beside, self._outgoing.task, turn.line))
         found = (meter.last_because for meter in self._outgoing.meters)
         if (loop := turn.loop or next(filter(None, found), None)) is not None:
             if fitting.may_wrap_up:
@@ -180,6 +186,7 @@ class ModelExchange(Exchange):
         if self.settled:
             return
         stream_closed(self.claim)
+        self._expect_last_request(False)
         if self._told_low:
             running_low.told.discard(self._outgoing.task)
         await super().unbilled(driver)
@@ -203,6 +210,7 @@ class ModelExchange(Exchange):
         claim = self.claim
         if self._conversation is not None and (reply.whole or reply.calls):
             self._conversation.answered(reply, self._fitting.last_because)
+            self._expect_last_request(bool(reply.calls))
         bill = await settle_by(driver, claim, reply, self._table, reply.whole)
         if bill is not None:
             self._lineage.remember(bill, reply, self._fitting.unreported_input(bill.input))
@@ -210,6 +218,15 @@ class ModelExchange(Exchange):
                 meter.outputs.append(min(bill.output, 10**9))
         if reply.cut_short and (limit := self._fitting.lowered) is not None:
             await warn_cut_short(driver, claim, limit)
+
+    def _expect_last_request(self, goes_on: bool) -> None:
+        if self._conversation is None or not self._outgoing.settings.wrap_up:
+            return
+        task, line = self._outgoing.task, self._conversation.turn.line
+        because = self._fitting.last_because
+        # The room of a sub-agent that ran short stays kept, or its caller would start another.
+        if not (because and because.reason == "budget" and last_answers.kept_beside(task, line)):
+            last_answers.expect(task, line, self._fitting.room_for_last() if goes_on else 0)
 
 
 def _bound(table: Table, lineage: Lineage, request: Request, allowance: Allowance) -> Bound:

@@ -272,6 +272,7 @@ def test_a_continuation_names_its_context_and_gives_just_the_results():
     ):
         assert asked.continues == "earlier"
         assert asked.last_round() == [("2", "", None, "r2"), ("1", "", None, "r1")]
+    assert asked.without_tools().body["tool_choice"] == {"type": "none"}
 
 
 def test_a_background_response_is_pending_until_it_has_finished():

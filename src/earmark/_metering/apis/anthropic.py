@@ -174,7 +174,8 @@ class Messages(Request):
 
     def without_tools(self) -> Request:
         free = part(self.body, "tool_choice").get("type", "auto") == "auto"
-        return self.edited({"tool_choice": {"type": "none"}}) if free and self.tools() else self
+        has_tools = self.tools() or self.continues  # a thread keeps its tools
+        return self.edited({"tool_choice": {"type": "none"}}) if free and has_tools else self
 
     @property
     def setup(self) -> Json:
