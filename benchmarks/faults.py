@@ -163,7 +163,6 @@ def _without_the_lock():
     def unlocked(self, *args):
         init(self, *args)
         self._lock = nullcontext()
-        self._lock.locked = lambda: False
 
     return patch.object(MemoryStore, "__init__", unlocked)
 

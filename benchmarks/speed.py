@@ -134,7 +134,7 @@ def threads():
 
         return batch
 
-    times = compare({"1 thread": shared_by(1), "8 threads": shared_by(8)}, calls=40_000, rounds=7)
+    times = compare({"1 thread": shared_by(1), "8 threads": shared_by(8)}, calls=200_000, rounds=5)
     show("One budget in memory, shared by threads", times)
     ratio("calls a second, 8 threads ÷ 1 thread", times["1 thread"] / times["8 threads"])
 

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Sized
 from typing import Final
 
 from .forks import watch_forks
@@ -20,13 +21,14 @@ class SharedLock:
         self.lock = threading.RLock()  # a finalizer may end a call while this thread has it
 
 
-def let_holder_finish(lock: threading.Lock) -> None:
-    """Step aside for a thread that was switched out while it had `lock`.
+def let_finish(at_lock: Sized) -> None:
+    """Step aside for the threads that were switched out while they had a lock or waited for it.
 
     Blocking on it starts a convoy: each waiter is handed the lock while it lacks the GIL, so the
-    running thread blocks in its turn, and from then on every step costs a thread switch.
+    running thread blocks in its turn, and from then on every step costs a thread switch. The
+    lock's own `locked()` cannot tell, as it is false until that waiter has the GIL again.
     """
     for _ in range(_TRIES):
         time.sleep(0)
-        if not lock.locked():
+        if not at_lock:
             return

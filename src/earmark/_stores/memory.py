@@ -28,7 +28,7 @@ from .._rules.names import printable
 from .._rules.scopes import Reading, Scope
 from .._rules.tally import Tally
 from .._runtime.forks import Flag, notice_fork, same_process, watch_forks
-from .._runtime.locks import let_holder_finish
+from .._runtime.locks import let_finish
 from .._runtime.log import logger
 from .base import Clock, Retention, Store, announce, ids, new_id, read_stored
 
@@ -153,13 +153,14 @@ class MemoryStore(Store):
         self.clock = clock
         self._time = clock or time.time
         self._lock = threading.Lock()
+        self._at_lock: set[Hold] = set()  # those whose step has the lock or is waiting for it
         entries = _ENTRIES_KEPT if retention.entries is None else retention.entries
         self._ledger = _MemoryLedger(entries)
         self._ours: Flag = same_process  # unset in a child, until it first spends
         watch_forks(self)
 
     def forked(self) -> None:
-        self._lock = threading.Lock()
+        self._lock, self._at_lock = threading.Lock(), set()
         self._ours = bytearray(1)
 
     def _inherit(self, paying: PayingScopes) -> None:
@@ -181,11 +182,15 @@ class MemoryStore(Store):
         if not self._ours[0]:
             self._inherit(spec.paying)
         hold, now = Hold(next(ids.counter), spec), self._time()
-        if self._lock.locked():
-            let_holder_finish(self._lock)
+        if at_lock := self._at_lock:
+            let_finish(at_lock)
         try:
-            with self._lock:
-                return self._ledger.reserve(now, hold, quiet)
+            try:
+                at_lock.add(hold)
+                with self._lock:
+                    return self._ledger.reserve(now, hold, quiet)
+            finally:
+                at_lock.discard(hold)
         except Exception:
             self._warn(spec.paying, now)
             raise
@@ -198,10 +203,14 @@ class MemoryStore(Store):
             self._inherit(hold.spec.paying)
         now = self._time()
         try:
-            if self._lock.locked():
-                let_holder_finish(self._lock)
-            with self._lock:
-                self._ledger.settle(now, hold, amount, outcome)
+            if at_lock := self._at_lock:
+                let_finish(at_lock)
+            try:
+                at_lock.add(hold)
+                with self._lock:
+                    self._ledger.settle(now, hold, amount, outcome)
+            finally:
+                at_lock.discard(hold)
         except (KeyboardInterrupt, SystemExit):
             self._finish(hold, amount, outcome)
             raise
