@@ -89,6 +89,21 @@ def test_time_that_jumps_forward_again_and_again_frees_nothing(skewed, clock, sp
     assert org.spent_usd == 0
 
 
+def test_a_jump_over_right_time_and_an_earlier_fast_clocks_frees_nothing(skewed, clock):
+    org = skewed(0, 20, window=600)
+    org.add(1)
+    skewed(7200).add(1)
+    org.add(1)
+    clock.advance(900)
+    org.add(8)
+    for skew in (-7200, YEAR):
+        skewed(skew).add(1)
+    org.add(1)
+    assert org.spent_usd >= 11
+    clock.advance(DAY)
+    assert org.spent_usd == 0
+
+
 def test_a_fast_clock_refills_no_customer_and_ends_no_grant_or_key(skewed, clock):
     org = skewed(0, 100, period="day", each_child=Limit(2, period="day"))
     for name in "abc":

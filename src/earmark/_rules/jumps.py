@@ -95,8 +95,11 @@ def doubted_until(meter: Meter) -> float:
 
 
 def _still_doubted(meter: Meter, found: Aside | None, seen: float, now: float) -> list[Aside]:
-    """Of the earlier jumps forward, the widest and the latest. One may be where right time is."""
-    gaps = [a for a in meter.asides if a is not found and a.at <= now + SLACK and a.at < a.left_for]
+    """Of the times left or passed by jumps forward, the widest gap's and the latest. One may be
+    where right time is."""
+    others = (a for a in meter.asides if a is not found and a.at <= now + SLACK)
+    passed = (a._replace(left_for=now) if seen < a.at < now - SLACK else a for a in others)
+    gaps = [a for a in passed if a.at < a.left_for]
     if gaps and gaps[-1] is meter.asides[-1] and seen < min(now, gaps[-1].left_for + DOUBT):
         gaps[-1] = gaps[-1]._replace(left_for=now)  # this jump is more of the same
     if len(gaps) > 2:

@@ -60,6 +60,7 @@ end
 function Jump.still_doubted(meter, found, seen, now)
   local asides, widest, latest = Jump.asides(meter), nil, nil
   for _, aside in ipairs(asides) do
+    if aside ~= found and seen < aside.at and aside.at < now - SLACK then aside.left_for = now end
     if aside ~= found and aside.at <= now + SLACK and aside.at < aside.left_for then
       if latest and (not widest or latest.left_for - latest.at > widest.left_for - widest.at) then
         widest = latest
