@@ -20,7 +20,7 @@ from earmark._rules import jumps
 from earmark._rules.holds import Hold
 from earmark._rules.ledger import Ledger
 from earmark._runtime.forks import same_process
-from earmark._stores import opening
+from earmark._stores import memory, opening
 from earmark._stores.base import ids
 from earmark._stores.memory import MemoryStore
 from earmark._stores.shared import channel
@@ -164,7 +164,10 @@ def _without_the_lock():
         init(self, *args)
         self._lock = nullcontext()
 
-    return patch.object(MemoryStore, "__init__", unlocked)
+    stack = ExitStack()
+    stack.enter_context(patch.object(MemoryStore, "__init__", unlocked))
+    stack.enter_context(patch.object(memory, "let_finish", lambda _: None))  # nearly a lock itself
+    return stack
 
 
 def _skipping_a_release():
