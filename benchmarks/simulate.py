@@ -256,6 +256,7 @@ class World:
     def back_up(self, worker):
         if self.store:
             self.heal()
+            touch(self.scopes)  # so that there is something to copy
             self.backup = faults.backup(self.store), self.unsettled()
 
     def lose_data(self, worker):

@@ -139,6 +139,19 @@ def test_a_window_comes_back_whole_though_a_refund_kept_the_total_down(process, 
     assert 9.5 <= process().spent_usd <= 10
 
 
+def test_a_hold_that_was_put_back_with_a_new_lease_survives_a_second_loss(process, lose, clock):
+    org = process(10, lease=100)
+    hold = org.reserve(4)
+    for _ in range(3):
+        clock.advance(60)
+        org.add(1)
+        lose()
+        org.add(0.5)
+        assert process().reserved_usd == 4
+    hold.commit(2)
+    assert (process().spent_usd, process().reserved_usd) == (7.5, 0)
+
+
 def test_what_an_operator_set_comes_back(process, lose):
     org = process(10, keep_entries=5)
     process().override(4)

@@ -43,6 +43,6 @@ def output(*processes):
     lines = []
     for process in processes:
         said, errors = process.communicate()
-        assert (process.returncode, errors.decode()) == (0, "")
+        assert (process.returncode, errors.decode()) == (0, ""), errors.decode()
         lines += said.decode().splitlines()
     return lines

@@ -25,8 +25,8 @@ _TRIES: Final = 3
 _UNDECLARED: Final = "[null,null,0,"  # how the record of such a scope begins, unless it is frozen
 
 
-def take_regardless(backend: Backend, hold: Hold, step: Step) -> None:
-    """Tell the store of a hold whose call has begun. No cap may refuse it now."""
+def take_regardless(backend: Backend, hold: Hold, step: Step) -> float:
+    """Tell the store of a hold whose call has begun, which no cap may refuse. Gives its expiry."""
     spec = hold.spec
     for key in (spec.key, None):  # another process may have taken the key meanwhile
         terms = (spec.amount, hold.extended or spec.lease, spec.label, key)
@@ -34,6 +34,7 @@ def take_regardless(backend: Backend, hold: Hold, step: Step) -> None:
         with suppress(DuplicateCallError):
             backend.reserve(step, [uncapped], True, False)
             break
+    return uncapped.expires
 
 
 class Witness:
@@ -58,6 +59,7 @@ class Witness:
         self._lock = threading.Lock()  # never held during I/O
         self._restoring = threading.Lock()
         self.open: dict[int, Hold] = {}  # this process's own holds
+        self._renewed: dict[int, float] = {}  # when those that were put back expire
 
     def take(self, step: Step, work: Callable[[Step], T]) -> T:
         """Take a step, but only on a ledger that has all that this process has seen."""
@@ -147,11 +149,15 @@ class Witness:
 
     def _hold_again(self, step: Step) -> None:
         """Holds that were open when their scopes were last seen must go on counting."""
+        before, renewed = self._renewed, {}
         for hold in list(self.open.values()):
+            expires = max(hold.expires, before.get(hold.id, 0.0))
             # It may have expired by then, or another process may have settled it by its id.
             still_held = all(
-                scope.seen < hold.expires and not excess(hold.spec.amount, scope.held)
+                scope.seen < expires and not excess(hold.spec.amount, scope.held)
                 for scope in self.scopes(hold.spec.paying.paths)
             )
             if hold.state in ("held", "expired") and still_held:
-                take_regardless(self._backend, hold, Step(PayingScopes(), step.clock))
+                again = Step(PayingScopes(), step.clock)
+                renewed[hold.id] = take_regardless(self._backend, hold, again)
+        self._renewed = renewed
