@@ -11,6 +11,7 @@ import pytest
 
 from earmark import BudgetTracker, StoreUnavailableError
 from earmark._stores.opening import open_existing, stored_roots
+from earmark._stores.sqlite import database
 from tests.support.stores import tracker
 from tests.support.workers import output, workers
 
@@ -178,3 +179,20 @@ def test_a_memory_budget_imports_no_shared_store():
         "assert not {'sqlite3', 'redis', 'earmark._stores.shared'} & sys.modules.keys()"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_file_that_appears_just_after_it_was_missed_is_read(tmp_path, monkeypatch):
+    made, path = tmp_path / "made.db", tmp_path / "budgets.db"
+    with workers(
+        1, "meet(); BudgetTracker(10, name='org', store=store).add(3)", f"sqlite:///{made}"
+    ) as fleet:
+        output(*fleet)
+    close = database.Database.close
+
+    def appearing(self):  # a connection is closed between its failure and the search for a cause
+        if isinstance(sys.exception(), sqlite3.Error) and made.exists():
+            made.rename(path)
+        close(self)
+
+    monkeypatch.setattr(database.Database, "close", appearing)
+    assert BudgetTracker(10, name="org", store=f"sqlite:///{path}").spent_usd == 3

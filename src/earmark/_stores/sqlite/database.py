@@ -24,6 +24,7 @@ _STEPS_PER_LOOK: Final = 32  # how often the size of the log is looked at
 _PASSING: Final = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_PROTOCOL)
 # What a reader meets while a writer is setting up the log's index.
 _INDEX_UNREADY: Final = (sqlite3.SQLITE_READONLY_RECOVERY, sqlite3.SQLITE_READONLY_CANTINIT)
+_REOPENS: Final = 2  # a file that could not be opened may have been made since
 
 _jitter = Random()  # not the shared generator, whose seeded sequence is the user's
 _stranded: list[sqlite3.Cursor] = []  # inherited in mid-step, so not even safe to close
@@ -122,6 +123,7 @@ class Database:
         """
         notice_fork()
         deadline, pause = time.monotonic() + BUSY_SECONDS, 0.0005
+        reopens = _REOPENS
         while True:
             with self.lock:
                 try:
@@ -132,7 +134,11 @@ class Database:
                     code = getattr(error, "sqlite_errorcode", 0)
                     if code & 0xFF not in _PASSING and (writes or code not in _INDEX_UNREADY):
                         self.close()
-                        raise self._failure(error, code & 0xFF, create, writes) from None
+                        failure = self._failure(error, code & 0xFF, create, writes)
+                        unopened = code & 0xFF == sqlite3.SQLITE_CANTOPEN
+                        if not (unopened and reopens) or isinstance(failure, Absent):
+                            raise failure from None
+                        reopens -= 1
                 except Unusable:
                     self.close()  # so that a file put in its place is seen
                     raise
