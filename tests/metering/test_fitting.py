@@ -75,11 +75,10 @@ def test_a_refusal_names_open_calls_and_our_own_limit_when_those_are_in_the_way(
     options = {"fit": False, "max_output_tokens": 16_000}
     cures = "set max_output_tokens to .* let open calls end"
     with Run(0.25, meter=options) as run:
-        with run.budget.reserve(0.2) as hold, pytest.raises(BudgetExceededError, match=cures):
-            try:
-                Completions(provider).run()
-            finally:
-                hold.release()
+        hold = run.budget.reserve(0.2)
+        with pytest.raises(BudgetExceededError, match=cures):
+            Completions(provider).run()
+        hold.release()
         assert Completions(provider).run()
 
 

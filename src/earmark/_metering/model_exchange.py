@@ -220,9 +220,10 @@ class ModelExchange(Exchange):
             await warn_cut_short(driver, claim, limit)
 
     def _expect_last_request(self, goes_on: bool) -> None:
-        if self._conversation is None or not self._outgoing.settings.wrap_up:
+        outgoing = self._outgoing
+        if self._conversation is None or not (outgoing.settings.wrap_up and outgoing.runs):
             return
-        task, line = self._outgoing.task, self._conversation.turn.line
+        task, line = outgoing.task, self._conversation.turn.line
         because = self._fitting.last_because
         # The room of a sub-agent that ran short stays kept, or its caller would start another.
         if not (because and because.reason == "budget" and last_answers.kept_beside(task, line)):
